@@ -1,0 +1,1 @@
+"""The ASE calculator and the i-PI client."""
