@@ -1,0 +1,151 @@
+"""Choose the Hamiltonian and the way to converge it, and retry where that fails."""
+
+import warnings
+
+import numpy as np
+
+from qmcforce.errors import InputError, QMCWarning
+from qmcforce.meanfield.pyscf_model import PyscfModel, single_threaded
+from qmcforce.meanfield.result import MeanField
+from qmcforce.meanfield.scf import Model, Problem, Solution
+from qmcforce.system import System
+
+_SMALLEST_OVERLAP_EIGENVALUE = 1e-7
+_HARTREE_FOCK_GRADIENT = 1e-8
+_KOHN_SHAM_GRADIENT = 1e-5
+_FIELD_CHANGE = 2e-5
+_SMEARING = 0.005  # hartree
+_DEGENERATE = 1e-3  # hartree; integration grids split a shell by up to about this much
+_CYCLES = 60
+
+
+def solve(
+    system: System, functional: str, kpoint: np.ndarray | None = None, previous: MeanField | None = None
+) -> MeanField:
+    """Converge "hf", "lda" (Perdew-Zunger) or a PySCF functional.
+
+    `kpoint` is Cartesian, in 1/bohr; at Γ the orbitals are real. `previous`, the result for a nearby
+    geometry, gives the starting orbitals and fixes the number of dropped directions.
+    """
+    functional = functional.lower()
+    kpoint = np.zeros(3) if kpoint is None else np.asarray(kpoint, dtype=float)
+    if kpoint.any() and not system.periodic:
+        raise InputError("A twist needs a periodic cell, and this is a molecule")
+    if previous is not None and len(previous.orbitals) != system.mol.nao:
+        raise InputError("The previous mean field belongs to another system or basis")
+
+    with single_threaded():
+        model, phases = _model(system, functional, kpoint)
+        span = _orthonormal_basis(model.overlap, None if previous is None else previous.dropped)
+        if span.shape[1] < system.n_up:
+            raise InputError(
+                f"The basis is so nearly dependent here that only {span.shape[1]} orbitals remain for "
+                f"{system.n_up} electrons of one spin: check the geometry, or choose a less diffuse basis"
+            )
+        problem = Problem(model, span, system.n_up, system.n_down)
+        if previous is None:
+            levels, vectors = problem.first_orbitals()
+        else:
+            carried = _followed(previous, system, kpoint) * phases.conj()[:, None]
+            levels, vectors = previous.levels, _orthonormalised(span.conj().T @ model.overlap @ carried, span)
+        if system.periodic and functional != "hf":
+            solution = _converge_smeared(problem, levels, vectors, functional)
+            levels = solution.levels
+        else:
+            solution = _converge_filled(problem, vectors, functional)
+    if system.periodic:
+        # Exchange splits a partly filled shell, so Hartree-Fock is judged by its starting levels.
+        _warn_of_open_shell(levels, problem.counts)
+
+    return MeanField(
+        orbitals=np.ascontiguousarray(phases[:, None] * (span @ solution.vectors)),
+        levels=solution.levels,
+        overlap=np.ascontiguousarray(phases[:, None] * model.overlap * phases.conj()),
+        energy=solution.energy,
+        dropped=span.shape[0] - span.shape[1],
+        scaled_positions=None if system.cell is None else system.positions @ np.linalg.inv(system.cell),
+    )
+
+
+def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[Model, np.ndarray]:
+    """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
+    spins = 1 if system.n_up == system.n_down else 2
+    if system.lattice is None:
+        return PyscfModel(system.mol, functional, None, spins), np.ones(system.mol.nao)
+    shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
+    cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
+    phases = _bloch_phases(system, shifts, kpoint)
+    return PyscfModel(cell, functional, kpoint, spins), phases
+
+
+def _bloch_phases(system: System, shifts: np.ndarray, kpoint: np.ndarray) -> np.ndarray:
+    """Factors (n_ao,) on the coefficients that keep an orbital as it is when atoms move by lattice vectors."""
+    if not kpoint.any():
+        return np.ones(system.mol.nao)
+    ranges = system.mol.aoslice_by_atom()
+    return np.repeat(np.exp(1j * shifts @ kpoint), ranges[:, 3] - ranges[:, 2])
+
+
+def _followed(previous: MeanField, system: System, kpoint: np.ndarray) -> np.ndarray:
+    """The previous orbitals, allowing for atoms that have since been wrapped across the cell."""
+    if system.cell is None or previous.scaled_positions is None:
+        return previous.orbitals
+    jumps = np.rint(system.positions @ np.linalg.inv(system.cell) - previous.scaled_positions)
+    return previous.orbitals * _bloch_phases(system, jumps @ system.cell, kpoint)[:, None]
+
+
+def _orthonormal_basis(overlap: np.ndarray, dropped: int | None) -> np.ndarray:
+    """Canonical orthogonalisation (n_ao, n_ao - dropped), without the most nearly dependent directions."""
+    eigenvalues, directions = np.linalg.eigh(overlap)
+    if dropped is None:
+        dropped = int(np.sum(eigenvalues < _SMALLEST_OVERLAP_EIGENVALUE))
+    elif eigenvalues[dropped] < 1e-3 * _SMALLEST_OVERLAP_EIGENVALUE:
+        raise InputError(
+            f"The basis has become linearly dependent since the first geometry (overlap eigenvalue "
+            f"{eigenvalues[dropped]:.1e}): start afresh here, or choose a less diffuse basis"
+        )
+    return directions[:, dropped:] / np.sqrt(eigenvalues[dropped:])
+
+
+def _orthonormalised(vectors: np.ndarray, span: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt in order, so that the occupied orbitals keep their span."""
+    return np.linalg.qr(vectors if np.iscomplexobj(span) else vectors.real)[0].astype(span.dtype)
+
+
+def _converge_filled(problem: Problem, start: np.ndarray, functional: str) -> Solution:
+    tolerance = _HARTREE_FOCK_GRADIENT if functional == "hf" else _KOHN_SHAM_GRADIENT
+    solution = problem.iterate(start, tolerance, _CYCLES // 2)
+    # Slow progress at the very end comes from flat directions, such as turning an open p shell.
+    acceptable = 30 * tolerance
+    if not solution.residual < acceptable:
+        nearly = solution.residual < 1e-3
+        vectors = problem.minimise(solution.vectors if nearly else start, 5 * _CYCLES)
+        solution = problem.iterate(vectors, acceptable, _CYCLES, shift=0.3)
+    if not solution.residual < acceptable:
+        raise InputError(
+            f"The '{functional}' mean field did not converge, even by direct minimisation (orbital gradient "
+            f"{solution.residual:.1e} Ha). Check the geometry, charge and spin, or try another mean_field"
+        )
+    return solution
+
+
+def _converge_smeared(problem: Problem, levels: np.ndarray, start: np.ndarray, functional: str) -> Solution:
+    for temperature, damping in ((_SMEARING, 1.0), (_SMEARING, 0.3), (4 * _SMEARING, 0.3)):
+        solution = problem.iterate_smeared(levels, start, temperature, _FIELD_CHANGE, _CYCLES, damping)
+        if solution.residual < _FIELD_CHANGE:
+            return solution
+    raise InputError(
+        f"The '{functional}' mean field did not converge, even with damping and more smearing (the potential "
+        f"still changes by {solution.residual:.1e} Ha). Check the geometry, charge and spin, or try a twist"
+    )
+
+
+def _warn_of_open_shell(levels: np.ndarray, counts: tuple[int, ...]) -> None:
+    if any(0 < n < len(levels) and abs(levels[n] - levels[n - 1]) < _DEGENERATE for n in counts):
+        warnings.warn(
+            "A degenerate shell is only partly filled at this twist. Its orbitals were chosen reproducibly, "
+            "but the choice breaks the symmetry of forces and stress. Use a twist that closes the shell, "
+            "such as twist='baldereschi', or average over twists",
+            QMCWarning,
+            stacklevel=3,
+        )

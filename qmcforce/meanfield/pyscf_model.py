@@ -1,0 +1,106 @@
+"""Hartree-Fock and density-functional Hamiltonians from PySCF, for molecules and cells."""
+
+from typing import Any
+
+import numpy as np
+from pyscf import dft, lib, scf
+
+from qmcforce.errors import InputError
+
+PERDEW_ZUNGER = "lda,pz"
+
+# PySCF sizes its blocks, and so orders its sums, by the memory that happens to be free. With no limit
+# it uses its own largest block every time.
+_UNLIMITED_MEGABYTES = 10**7
+_MOST_FUNCTIONS_IN_CORE = 150
+_MOST_FUNCTIONS_UNFITTED = 60
+
+
+class PyscfModel:
+    """See `scf.Model`. The field is the matrix of the electrons' mean potential."""
+
+    def __init__(self, mol: Any, functional: str, kpoint: np.ndarray | None, spins: int) -> None:
+        self._mol, self._spins = mol.copy(), spins
+        self._mol.max_memory = _UNLIMITED_MEGABYTES
+        xc = None if functional == "hf" else _checked_functional(functional)
+        if kpoint is None:
+            self._method = _molecular_method(self._mol, xc, spins)
+        else:
+            self._method = _periodic_method(self._mol, xc, spins, kpoint)
+        self.overlap = np.asarray(self._method.get_ovlp())
+        self._core = np.asarray(self._method.get_hcore())
+        self._nuclear_repulsion = float(self._method.energy_nuc())
+
+    def first_field(self) -> np.ndarray:
+        density = np.asarray(scf.hf.init_guess_by_minao(self._mol))
+        electrons = np.vdot(density, self.overlap).real
+        half = density * (self._mol.nelectron / electrons / 2) if electrons > 0 else density
+        return self._potential(np.array([half] * self._spins, dtype=self.overlap.dtype))[0]
+
+    def field(self, orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarray, float]:
+        return self._potential((orbitals * occupations[:, None, :]) @ orbitals.conj().T)
+
+    def fock(self, field: np.ndarray) -> np.ndarray:
+        return self._core + field
+
+    def screen(self, change: np.ndarray) -> np.ndarray:
+        return 0.5 * change
+
+    def _potential(self, densities: np.ndarray) -> tuple[np.ndarray, float]:
+        density = 2 * densities[0] if self._spins == 1 else densities
+        potential = self._method.get_veff(self._mol, density)
+        energy = self._method.energy_elec(density, self._core, potential)[0]
+        return np.asarray(potential).reshape(densities.shape), float(energy.real) + self._nuclear_repulsion
+
+
+def _checked_functional(functional: str) -> str:
+    xc = PERDEW_ZUNGER if functional == "lda" else functional
+    try:
+        dft.libxc.parse_xc(xc)
+    except (KeyError, ValueError, IndexError, RuntimeError) as error:
+        raise InputError(
+            f"Unknown mean field '{functional}': use 'hf', 'lda' or a PySCF functional such as 'pbe'"
+        ) from error
+    return xc
+
+
+def _molecular_method(mol: Any, xc: str | None, spins: int) -> Any:
+    # Open shells take their two potentials from the unrestricted classes; `scf.Problem` restricts them.
+    if xc is None:
+        method = (scf.hf.RHF if spins == 1 else scf.uhf.UHF)(mol)
+    else:
+        method = (dft.rks.RKS if spins == 1 else dft.uks.UKS)(mol, xc=xc)
+        method.grids.level = 2 if xc == PERDEW_ZUNGER else 3
+        if mol.nao > _MOST_FUNCTIONS_UNFITTED:
+            return method.density_fit(auxbasis=_fitting_basis(mol))
+    if mol.nao <= _MOST_FUNCTIONS_IN_CORE:
+        mol.incore_anyway = True
+    else:
+        mol.max_memory = method.max_memory = 0
+    return method
+
+
+def _fitting_basis(mol: Any) -> Any:
+    from pyscf import df
+
+    return "weigend" if max(mol.atom_charges()) <= 18 and not mol.has_ecp() else df.aug_etb(mol, beta=2.3)
+
+
+def _periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) -> Any:
+    from pyscf.pbc import dft as periodic_dft
+    from pyscf.pbc import scf as periodic_scf
+
+    if xc is None:
+        method = (periodic_scf.hf.RHF if spins == 1 else periodic_scf.uhf.UHF)(
+            cell, kpt=kpoint, exxdiv="ewald"
+        )
+        return method.density_fit()
+    method = (periodic_dft.rks.RKS if spins == 1 else periodic_dft.uks.UKS)(cell, kpt=kpoint, xc=xc)
+    method = method.density_fit()
+    method.grids.level = 2 if xc == PERDEW_ZUNGER else 3
+    return method
+
+
+def single_threaded() -> Any:
+    """PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly."""
+    return lib.with_omp_threads(1)

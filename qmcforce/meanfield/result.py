@@ -1,0 +1,38 @@
+"""The outcome of a mean-field calculation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class MeanField:
+    """Restricted orbitals in PySCF's order of basis functions, in atomic units.
+
+    In a cell the basis is chi_k(r) = sum_T exp(i k.T) chi(r - R - T), with R the unwrapped position.
+    """
+
+    orbitals: np.ndarray  # (n_ao, n_ao - dropped): doubly occupied, singly occupied, virtual
+    levels: np.ndarray  # (n_ao - dropped,), ascending within each of those groups
+    overlap: np.ndarray  # (n_ao, n_ao)
+    energy: float  # the functional's value for the determinant of the occupied orbitals
+    dropped: int  # near-dependent directions removed from the basis
+    scaled_positions: np.ndarray | None = None  # in the user's cell; lets a warm start follow wrapped atoms
+
+    def to_tree(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> MeanField:
+        scaled_positions = tree.get("scaled_positions")
+        return cls(
+            orbitals=np.ascontiguousarray(tree["orbitals"]),
+            levels=np.asarray(tree["levels"]),
+            overlap=np.ascontiguousarray(tree["overlap"]),
+            energy=float(tree["energy"]),
+            dropped=int(tree["dropped"]),
+            scaled_positions=None if scaled_positions is None else np.asarray(scaled_positions),
+        )
