@@ -1,0 +1,121 @@
+"""A calculator's results as a table to read, and as JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import GPa, Hartree
+
+from qmcforce.settings import Settings
+
+_VOIGT_ORDER = ("xx", "yy", "zz", "yz", "xz", "xy")
+_MOST_DECIMALS = 8
+
+
+def results_json(results: Mapping[str, Any]) -> str:
+    """One JSON object with the keys of `results`, at full precision, arrays as nested lists."""
+    return json.dumps(dict(results), default=lambda value: value.tolist(), allow_nan=False)
+
+
+def pressure_with_error(results: Mapping[str, Any]) -> tuple[float, float]:
+    """In eV/Å^3. The diagonal stresses are correlated, so the error needs their covariance."""
+    variance = np.asarray(results["forces_stress_covariance"])[-6:-3, -6:-3].sum()
+    return -float(np.mean(results["stress"][:3])), math.sqrt(max(variance, 0.0)) / 3
+
+
+def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, seed: int) -> str:
+    """Plain ASCII, so that it prints in any locale."""
+    formula = atoms.get_chemical_formula()
+    system = f"{formula} in a cell of {atoms.get_volume():.4f} Ang^3" if atoms.pbc.all() else formula
+    sections = [
+        [f"{system}: {_method(settings)}"],
+        _aligned([*_energy_rows(results), *_pressure_rows(results)], left_columns=(0, 2, 4)),
+    ]
+    if "forces" in results:
+        sections.append(_forces(atoms, results))
+    if "stress" in results:
+        entries = _with_errors(np.asarray(results["stress"]) / GPa, np.asarray(results["stress_error"]) / GPa)
+        sections.append(
+            ["Stress (GPa)", *_aligned([["", *row] for row in zip(_VOIGT_ORDER, entries, strict=True)])]
+        )
+    closing = [f"{results['samples']} samples, seed {seed}. Errors are one standard error."]
+    if results.get("forces_approximation"):
+        closing.append(f"The forces are approximate: {results['forces_approximation']}.")
+    return "\n\n".join("\n".join(lines) for lines in [*sections, closing])
+
+
+def _method(settings: Settings) -> str:
+    jastrow = "with" if settings.jastrow else "without"
+    return f"{settings.method.upper()}, ansatz {settings.ansatz} {jastrow} Jastrow factor, optimize {settings.optimize}"
+
+
+def _energy_rows(results: Mapping[str, Any]) -> list[list[str]]:
+    def row(label: str, energy: float) -> list[str]:
+        error = results["energy_error"]
+        return [label, _with_error(energy, error), "eV", _with_error(energy / Hartree, error / Hartree), "Ha"]
+
+    rows = [row("Energy", results["energy"])]
+    if (correction := results.get("finite_size_energy")) is not None:
+        rows.append(
+            ["  finite-size correction", f"{correction:+.4f}", "eV", f"{correction / Hartree:+.5f}", "Ha"]
+        )
+        rows.append(row("  corrected", results["energy"] + correction))
+    variance = results["variance"]
+    return [*rows, ["Variance", f"{variance:.5g}", "eV^2", f"{variance / Hartree**2:.5g}", "Ha^2"]]
+
+
+def _pressure_rows(results: Mapping[str, Any]) -> list[list[str]]:
+    if "stress" not in results:
+        return []
+    pressure, error = pressure_with_error(results)
+    rows = [["Pressure", _with_error(pressure / GPa, error / GPa)]]
+    if (correction := results.get("finite_size_pressure")) is not None:
+        rows.append(["  finite-size correction", f"{correction / GPa:+.3f}"])
+        rows.append(["  corrected", _with_error((pressure + correction) / GPa, error / GPa)])
+    return [[*row, "GPa", "", ""] for row in rows]
+
+
+def _forces(atoms: Atoms, results: Mapping[str, Any]) -> list[str]:
+    errors = np.ravel(results["forces_error"])
+    entries = _with_errors(np.ravel(results["forces"]), errors)
+    rows = [
+        ["", str(index), symbol, *entries[3 * index : 3 * index + 3]]
+        for index, symbol in enumerate(atoms.symbols)
+    ]
+    heading = ["", "", "", *(axis.center(len(entries[0])) for axis in "xyz")]
+    title = f"Forces (eV/Ang), RMS error {np.sqrt(np.mean(errors**2)):.2g}"
+    return [title, *_aligned([heading, *rows], left_columns=(2,))]
+
+
+def _with_error(value: float, error: float) -> str:
+    return _with_errors(np.array([value]), np.array([error]))[0]
+
+
+def _with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
+    """Entries of one width, with enough decimals for two digits of the smallest error."""
+    resolved = errors[errors > 10.0**-_MOST_DECIMALS]
+    decimals = 1 - math.floor(math.log10(resolved.min())) if resolved.size else _MOST_DECIMALS
+    decimals = min(max(decimals, 0), _MOST_DECIMALS)
+    return _aligned(
+        [
+            [f"{value:z.{decimals}f}", "+/-", f"{error:.{decimals}f}"]
+            for value, error in zip(values, errors, strict=True)
+        ],
+        gap=" ",
+    )
+
+
+def _aligned(rows: Sequence[Sequence[str]], left_columns: Sequence[int] = (), gap: str = "  ") -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        gap.join(
+            cell.ljust(widths[column]) if column in left_columns else cell.rjust(widths[column])
+            for column, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
