@@ -3,9 +3,12 @@
 import warnings
 
 import numpy as np
+from pyscf import lib
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.meanfield.pyscf_model import PyscfModel, single_threaded
+from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda
+from qmcforce.meanfield.periodic_lda import PeriodicLda
+from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
 from qmcforce.meanfield.scf import Model, Problem, Solution
 from qmcforce.system import System
@@ -34,7 +37,8 @@ def solve(
     if previous is not None and len(previous.orbitals) != system.mol.nao:
         raise InputError("The previous mean field belongs to another system or basis")
 
-    with single_threaded():
+    # PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly.
+    with lib.with_omp_threads(1):
         model, phases = _model(system, functional, kpoint)
         span = _orthonormal_basis(model.overlap, None if previous is None else previous.dropped)
         if span.shape[1] < system.n_up:
@@ -71,15 +75,19 @@ def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[Model, 
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
     spins = 1 if system.n_up == system.n_down else 2
     if system.lattice is None:
+        if functional == "lda" and system.mol.nao <= MOST_FUNCTIONS:
+            return MolecularLda(system.mol, spins), np.ones(system.mol.nao)
         return PyscfModel(system.mol, functional, None, spins), np.ones(system.mol.nao)
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
     phases = _bloch_phases(system, shifts, kpoint)
+    if functional == "lda" and not system.ecp and set(system.symbols) <= {"H", "He"}:
+        return PeriodicLda(cell, kpoint, spins), phases
     return PyscfModel(cell, functional, kpoint, spins), phases
 
 
 def _bloch_phases(system: System, shifts: np.ndarray, kpoint: np.ndarray) -> np.ndarray:
-    """Factors (n_ao,) on the coefficients that keep an orbital as it is when atoms move by lattice vectors."""
+    """Factors (n_ao,) on the coefficients that preserve an orbital when atoms move by lattice vectors."""
     if not kpoint.any():
         return np.ones(system.mol.nao)
     ranges = system.mol.aoslice_by_atom()

@@ -3,17 +3,16 @@
 from typing import Any
 
 import numpy as np
-from pyscf import dft, lib, scf
+from pyscf import df, dft, gto, scf
 
 from qmcforce.errors import InputError
-
-PERDEW_ZUNGER = "lda,pz"
+from qmcforce.meanfield.quadrature import PERDEW_ZUNGER
 
 # PySCF sizes its blocks, and so orders its sums, by the memory that happens to be free. With no limit
 # it uses its own largest block every time.
 _UNLIMITED_MEGABYTES = 10**7
 _MOST_FUNCTIONS_IN_CORE = 150
-_MOST_FUNCTIONS_UNFITTED = 60
+MOST_FUNCTIONS_UNFITTED = 60
 
 
 class PyscfModel:
@@ -32,9 +31,7 @@ class PyscfModel:
         self._nuclear_repulsion = float(self._method.energy_nuc())
 
     def first_field(self) -> np.ndarray:
-        density = np.asarray(scf.hf.init_guess_by_minao(self._mol))
-        electrons = np.vdot(density, self.overlap).real
-        half = density * (self._mol.nelectron / electrons / 2) if electrons > 0 else density
+        half = atomic_density(self._mol, self.overlap)
         return self._potential(np.array([half] * self._spins, dtype=self.overlap.dtype))[0]
 
     def field(self, orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarray, float]:
@@ -51,6 +48,17 @@ class PyscfModel:
         potential = self._method.get_veff(self._mol, density)
         energy = self._method.energy_elec(density, self._core, potential)[0]
         return np.asarray(potential).reshape(densities.shape), float(energy.real) + self._nuclear_repulsion
+
+
+def atomic_density(mol: Any, overlap: np.ndarray) -> np.ndarray:
+    """The density matrix of superposed atoms, scaled to hold half the electrons."""
+    density = np.asarray(scf.hf.init_guess_by_minao(mol))
+    return density * mol.nelectron / (2 * np.vdot(density, overlap).real)
+
+
+def fitting_basis(mol: Any) -> Any:
+    """Functions to expand the density in: Weigend's for light elements, else generated from the basis."""
+    return "weigend" if max(map(gto.charge, mol.elements)) <= 18 else df.aug_etb(mol)
 
 
 def _checked_functional(functional: str) -> str:
@@ -71,19 +79,13 @@ def _molecular_method(mol: Any, xc: str | None, spins: int) -> Any:
     else:
         method = (dft.rks.RKS if spins == 1 else dft.uks.UKS)(mol, xc=xc)
         method.grids.level = 2 if xc == PERDEW_ZUNGER else 3
-        if mol.nao > _MOST_FUNCTIONS_UNFITTED:
-            return method.density_fit(auxbasis=_fitting_basis(mol))
+        if mol.nao > MOST_FUNCTIONS_UNFITTED and not dft.libxc.is_hybrid_xc(xc):
+            return method.density_fit(auxbasis=fitting_basis(mol))
     if mol.nao <= _MOST_FUNCTIONS_IN_CORE:
         mol.incore_anyway = True
     else:
         mol.max_memory = method.max_memory = 0
     return method
-
-
-def _fitting_basis(mol: Any) -> Any:
-    from pyscf import df
-
-    return "weigend" if max(mol.atom_charges()) <= 18 and not mol.has_ecp() else df.aug_etb(mol, beta=2.3)
 
 
 def _periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) -> Any:
@@ -99,8 +101,3 @@ def _periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) 
     method = method.density_fit()
     method.grids.level = 2 if xc == PERDEW_ZUNGER else 3
     return method
-
-
-def single_threaded() -> Any:
-    """PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly."""
-    return lib.with_omp_threads(1)
