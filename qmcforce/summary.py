@@ -51,7 +51,8 @@ def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, 
 
 def _method(settings: Settings) -> str:
     jastrow = "with" if settings.jastrow else "without"
-    return f"{settings.method.upper()}, ansatz {settings.ansatz} {jastrow} Jastrow factor, optimize {settings.optimize}"
+    wavefunction = f"ansatz {settings.ansatz} {jastrow} Jastrow factor"
+    return f"{settings.method.upper()}, {wavefunction}, optimize {settings.optimize}"
 
 
 def _energy_rows(results: Mapping[str, Any]) -> list[list[str]]:

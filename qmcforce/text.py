@@ -18,7 +18,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 UNDECODED = "\N{REPLACEMENT CHARACTER}"
-# What editors and web pages slip in: odd spaces, a typeset minus, marks left by joining files, DOS's end mark.
+# What editors slip in: odd spaces, a typeset minus, marks left by joining files, DOS's end mark.
 _LOOKALIKES = {"\xa0": " ", "\u202f": " ", "\u2212": "-", "\u200b": "", "\ufeff": "", "\x1a": ""}
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|nan|inf)", re.IGNORECASE)

@@ -22,7 +22,7 @@ _RESPELT = re.compile(
 
 
 def read_config(path: str) -> dict[str, Any]:
-    """The file's settings, each checked. Keys may be in snake case or, like options, in kebab case."""
+    """The file's settings, each checked, and its `log`. Keys may be in snake or kebab case."""
     text = decode(read_bytes(path, MAX_CONFIG_MIB))
     if text is None:
         raise InputError(f"{path} is not a text file")
@@ -44,8 +44,11 @@ def read_config(path: str) -> dict[str, Any]:
                 f"{path}: the entry {key} has letters in an unknown encoding; save the file as UTF-8"
             )
         values[name] = value
+    log = {"log": values.pop("log")} if "log" in values else {}
+    if not isinstance(log.get("log", ""), str):
+        raise InputError(f"{path}: log must be the path of a file")
     try:
-        return normalized(values)
+        return normalized(values) | log
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -12,10 +12,11 @@ import time
 import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any, NoReturn, TextIO
 
 from qmcforce import __version__
-from qmcforce.cli.options import join_list_values
+from qmcforce.cli.options import join_list_values, log_path
 from qmcforce.errors import InputError, RunError
 from qmcforce.settings import suggestion
 
@@ -53,8 +54,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.catch_warnings(),
             contextlib.redirect_stdout(sys.stdout if team.is_root else io.StringIO()),
         ):
-            warnings.showwarning = _show_warning if team.is_root else lambda *_: None  # type: ignore[assignment]
-            status = _execute(list(sys.argv[1:] if argv is None else argv))
+            warnings.showwarning = partial(_show_warning, sys.stderr if team.is_root else io.StringIO())
+            status = _execute(list(sys.argv[1:] if argv is None else argv), team.is_root)
             sys.stdout.flush()
         return status
     except (Exception, KeyboardInterrupt) as error:
@@ -69,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _execute(argv: list[str]) -> int:
+def _execute(argv: list[str], is_root: bool) -> int:
     parser = _Parser(
         prog="qmcforce",
         description="Quantum Monte Carlo energies, forces and stress with error bars.",
@@ -92,7 +93,19 @@ def _execute(argv: list[str]) -> int:
         parser.error("the command must come first")
     module = importlib.import_module(f"qmcforce.cli.{name}")
     module.add_arguments(parsers[name])
-    return module.execute(_parse(parsers[name], argv[1:]))
+    arguments = _parse(parsers[name], argv[1:])
+    path = log_path(arguments)
+    if path is None or not is_root:
+        return module.execute(arguments)
+    with _opened_log(path) as log, contextlib.redirect_stderr(log):
+        return module.execute(arguments)
+
+
+def _opened_log(path: str) -> TextIO:
+    try:
+        return open(path, "a", encoding="utf-8", errors="backslashreplace", buffering=1)
+    except OSError as error:
+        raise InputError(f"cannot write the log {path}: {error.strerror}") from None
 
 
 def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:
@@ -140,11 +153,12 @@ def _flush_or_drop_output() -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _show_warning(message: Warning | str, *_: Any) -> None:
-    _say(f"qmcforce: warning: {' '.join(str(message).split())}")
+def _show_warning(stream: TextIO, message: Warning | str, *_: Any, **__: Any) -> None:
+    _say(f"qmcforce: warning: {' '.join(str(message).split())}", stream)
 
 
-def _say(text: str) -> None:
+def _say(text: str, stream: TextIO | None = None) -> None:
+    stream = stream or sys.stderr
     with contextlib.suppress(OSError):
         # On a terminal, a progress bar may be on the line.
-        print(("\r\x1b[K" if sys.stderr.isatty() else "") + text, file=sys.stderr, flush=True)
+        print(("\r\x1b[K" if stream.isatty() else "") + text, file=stream, flush=True)

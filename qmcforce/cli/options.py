@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import os
 import re
 from collections.abc import Callable
 from typing import Any
@@ -89,10 +90,23 @@ _OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
 }
 
 
+class _ReadConfig(argparse.Action):
+    """Reads the file once, while parsing, because it may be a pipe."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, path: Any, option: Any = None) -> None:
+        if namespace.config is not None:
+            raise InputError("--config can be given only once")
+        namespace.config, namespace.configured = path, read_config(path)
+
+
 def add_calculator_options(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(configured={})
     group = parser.add_argument_group("calculator options")
     group.add_argument(
-        "--config", metavar="FILE.toml", help="settings under the same names; options win over it"
+        "--config",
+        action=_ReadConfig,
+        metavar="FILE.toml",
+        help="settings under the same names; options win over it",
     )
     for name, (read, placeholder, explanation) in _OPTIONS.items():
         if read is None:
@@ -100,11 +114,26 @@ def add_calculator_options(parser: argparse.ArgumentParser) -> None:
         else:
             count: Any = "+" if name in _LIST_SETTINGS else None
             group.add_argument(_option(name), nargs=count, metavar=placeholder, help=explanation)
+    group.add_argument("--log", metavar="FILE", help="append progress to it (default: standard error)")
+
+
+def log_path(arguments: argparse.Namespace) -> str | None:
+    """The file that takes standard error's place for progress. `main` does the redirecting."""
+    if not hasattr(arguments, "configured"):
+        return None
+    values = arguments.configured | {name: value for name, value in vars(arguments).items() if value}
+    path = values.pop("log", None)
+    if path is None:
+        return None
+    for name in ("structure", "output", "config", "wavefunction"):
+        if name in values and os.path.realpath(values[name]) == os.path.realpath(path):
+            raise InputError(f"the log {path} is also the {name} file; choose another name")
+    return path
 
 
 def calculator_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `QMC` that the options and the config file give, validated and JSON-able."""
-    chosen = {} if arguments.config is None else read_config(arguments.config)
+    chosen = {name: value for name, value in arguments.configured.items() if name != "log"}
     given = {
         name: value if read is None else read(value, _option(name))
         for name, (read, _, _) in _OPTIONS.items()

@@ -50,7 +50,8 @@ def _structure(block: CIFBlock, labels: list[str], name: str) -> Atoms:
     # Left to itself, ASE takes "CL" for carbon.
     tags["_atom_site_type_symbol"] = [element(label, name) for label in labels]
     cleaned = CIFBlock(block.name, tags)
-    if not cleaned.has_structure():
+    has_cell = cleaned.get_cell().rank == 3
+    if not cleaned.has_structure() or ("_atom_site_fract_x" in tags and not has_cell):
         raise InputError(f"{name}: the atom sites lack coordinates, or fractional ones lack a complete cell")
     atoms = cleaned.get_atoms(fractional_occupancies=False)
     sites = atoms.arrays.get("spacegroup_kinds", range(len(atoms)))

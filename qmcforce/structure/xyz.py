@@ -81,6 +81,7 @@ def _extended_header(comment: str, where: str) -> str:
     """The comment with its keys spelt as ASE needs them, and plain numbers in the lattice."""
     header = re.sub("[“”„]", '"', comment)
     header = _EXTENDED_KEY.sub(lambda key: f"{key[1].capitalize()}=" if key[1] else "pbc=", header)
+    header = re.sub(r":[sril]:(?=\d)", lambda kind: kind[0].upper(), header)
     if lattice := _LATTICE.search(header):
         listed = lattice[lattice.lastindex or 0]
         # Commas separate the entries, unless blanks already do and there is no decimal point.
