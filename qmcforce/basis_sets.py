@@ -15,8 +15,8 @@ HIGHEST_ANGULAR_MOMENTUM = 4
 
 # In PySCF's format: [l, [exponent, coefficient], ...]. See docs/mean-field.md for how it was chosen.
 _DENSE_SHELLS = {
-    "H": [[0, [6.0, 0.12], [1.1, 0.9]], [0, [0.25, 1.0]], [1, [0.9, 1.0]]],
-    "He": [[0, [14.0, 0.12], [2.4, 0.9]], [0, [0.45, 1.0]], [1, [1.275, 1.0]]],
+    "H": [[0, [8.0, 0.149], [1.8, 0.585], [0.6, 1.0]], [0, [0.2, 1.0]], [1, [1.0, 1.0]]],
+    "He": [[0, [30.0, 0.0705], [5.5, 0.363], [1.3, 1.0]], [0, [0.32, 1.0]], [1, [1.275, 1.0]]],
 }
 _VALENCE_ONLY_PREFIXES = ("ccecp", "bfd", "gth")
 _LAST_ELEMENT_A_FAMILY_MAY_OMIT = atomic_numbers["Kr"]
