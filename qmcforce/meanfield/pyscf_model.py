@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from pyscf import df, dft, gto, scf
 
+from qmcforce.basis_sets import load_basis
 from qmcforce.errors import InputError
 from qmcforce.meanfield.quadrature import PERDEW_ZUNGER
 
@@ -92,12 +93,16 @@ def _periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) 
     from pyscf.pbc import dft as periodic_dft
     from pyscf.pbc import scf as periodic_scf
 
+    # PySCF's fallback, generated from an s-only basis, misses the exchange energy by millihartrees.
+    generated = df.aug_etb(cell)
+    auxbasis = {
+        element: load_basis("cc-pvtz-jkfit", element) or load_basis("def2-universal-jkfit", element) or shells
+        for element, shells in generated.items()
+    }
     if xc is None:
-        method = (periodic_scf.hf.RHF if spins == 1 else periodic_scf.uhf.UHF)(
-            cell, kpt=kpoint, exxdiv="ewald"
-        )
-        return method.density_fit()
-    method = (periodic_dft.rks.RKS if spins == 1 else periodic_dft.uks.UKS)(cell, kpt=kpoint, xc=xc)
-    method = method.density_fit()
+        kind = periodic_scf.hf.RHF if spins == 1 else periodic_scf.uhf.UHF
+        return kind(cell, kpt=kpoint, exxdiv="ewald").density_fit(auxbasis=auxbasis)
+    kind = periodic_dft.rks.RKS if spins == 1 else periodic_dft.uks.UKS
+    method = kind(cell, kpt=kpoint, xc=xc).density_fit(auxbasis=auxbasis)
     method.grids.level = 2 if xc == PERDEW_ZUNGER else 3
     return method
