@@ -60,7 +60,9 @@ class Progress:
                 total=1.0,
                 file=self._stream,
                 leave=False,
-                dynamic_ncols=True,
+                # tqdm would draw nothing on a terminal that reports no size, as in a container.
+                ncols=self._terminal_width() - 1,
+                nrows=24,
                 miniters=0,
                 bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}",
             )
@@ -103,6 +105,11 @@ class Progress:
         if self._phase is not None:
             self._write(f"{self._phase}: {_joined(f'{monotonic() - self._started:.1f} s', self._status)}")
             self._phase = None
+
+    def _terminal_width(self) -> int:
+        with contextlib.suppress(OSError, AttributeError):
+            return os.get_terminal_size(self._stream.fileno()).columns or 80
+        return 80
 
     def _write(self, line: str) -> None:
         with contextlib.suppress(OSError, ValueError):

@@ -1,5 +1,6 @@
 import io
 import math
+import os
 
 import pytest
 
@@ -46,6 +47,19 @@ def test_a_terminal_gets_a_bar_whose_fraction_can_fall(clock):
     assert before.endswith("\r")
     assert "sampling  25%|" in after
     assert "01:30 left, error 0.2" in after
+
+
+def test_a_terminal_that_reports_no_size_still_gets_a_bar():
+    screen, terminal = os.openpty()
+    with open(terminal, "w") as stream:
+        progress = Progress(stream)
+        progress.phase("sampling")
+        progress.close()
+        shown = b""
+        while b"\n" not in shown:
+            shown += os.read(screen, 4096)
+    os.close(screen)
+    assert b"sampling   0%|" in shown
 
 
 def test_a_path_is_appended_to_and_can_be_shared(tmp_path):

@@ -40,6 +40,11 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    if {"-h", "--help", "--version"} & set(words):
+        with contextlib.suppress(InputError):  # reported below
+            return _execute(words, is_root=True)  # argparse answers and exits, without NumPy or MPI
+
     from qmcforce.parallel import world
 
     try:
@@ -55,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             contextlib.redirect_stdout(sys.stdout if team.is_root else io.StringIO()),
         ):
             warnings.showwarning = partial(_show_warning, sys.stderr if team.is_root else io.StringIO())
-            status = _execute(list(sys.argv[1:] if argv is None else argv), team.is_root)
+            status = _execute(words, team.is_root)
             sys.stdout.flush()
         return status
     except (Exception, KeyboardInterrupt) as error:

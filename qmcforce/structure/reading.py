@@ -94,7 +94,8 @@ def _selected_frames(name: str) -> Iterator[Atoms]:
     frames = _checked_frames(path)
     if selection is None:
         return frames
-    every = list(frames)
+    forwards = all((bound or 0) >= 0 for bound in (selection.start, selection.stop, selection.step))
+    every = list(islice(frames, selection.stop or None) if forwards else frames)
     if not every[selection]:
         raise InputError(f"{name} selects no frame: {path} has {len(every)}, counted from 0")
     return iter(every[selection])

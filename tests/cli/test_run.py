@@ -153,7 +153,7 @@ def test_help_loads_nothing_heavy(words):
     loaded = {entry.rpartition("|")[2].strip() for entry in done.stderr.splitlines()}
     assert done.stdout.startswith("usage: qmcforce")
     assert "qmcforce.settings" in loaded
-    assert not loaded & {"ase", "scipy", "numba", "pyscf", "h5py"}
+    assert not loaded & {"numpy", "ase", "scipy", "numba", "pyscf", "h5py"}
 
 
 def on_two_ranks(*words):
