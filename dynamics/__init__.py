@@ -1,1 +1,12 @@
-"""Noise-aware nuclear dynamics."""
+"""Molecular dynamics and relaxation for forces that carry statistical noise.
+
+Each class works with any ASE calculator, and reads the covariance of the forces from
+``results["forces_covariance"]``, taking it as zero where that is absent.
+"""
+
+from qmcforce.dynamics._first_order import FirstOrderLangevin
+from qmcforce.dynamics._pioud import PIOUD
+from qmcforce.dynamics._relax import NoisyRelax
+from qmcforce.dynamics._second_order import SecondOrderLangevin
+
+__all__ = ["PIOUD", "FirstOrderLangevin", "NoisyRelax", "SecondOrderLangevin"]

@@ -1,0 +1,201 @@
+"""What the three thermal integrators share: the loop, constraints, random numbers and state."""
+
+from __future__ import annotations
+
+import json
+import warnings
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import ase.parallel
+import numpy as np
+from ase import Atoms, units
+from ase.constraints import FixAtoms, FixCartesian, FixCom
+from ase.md.md import MolecularDynamics
+
+from qmcforce.dynamics._checks import count
+from qmcforce.dynamics._evaluation import (
+    Results,
+    State,
+    calculator_of,
+    calculator_state,
+    default_communicator,
+    evaluate,
+    restore_calculator,
+)
+from qmcforce.errors import InputError, QMCWarning
+
+
+class Sampler(MolecularDynamics):
+    """A thermal integrator that evaluates the forces once in a step, and leaves the atoms there."""
+
+    def __init__(
+        self,
+        atoms: Atoms,
+        timestep: float,
+        temperature_K: float,
+        rng: np.random.Generator | None,
+        fixcm: bool,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(atoms, Atoms):
+            raise InputError(f"{type(self).__name__} moves an Atoms object, not a {type(atoms).__name__}")
+        if not (atoms.get_masses() > 0).all():
+            raise InputError("every mass must be positive")
+        if rng is not None and not isinstance(rng, np.random.Generator):
+            raise InputError("rng must be a numpy.random.Generator, such as numpy.random.default_rng(1)")
+        self.fixcm = bool(fixcm)
+        self._free, self._holds_centre = _free_coordinates(atoms, self.fixcm)
+        self._root_mass = np.repeat(np.sqrt(atoms.get_masses()), 3)
+        self._projector = self._make_projector(self._root_mass)
+        self.degrees_of_freedom = round(np.trace(self._projector))
+        if self.degrees_of_freedom == 0:
+            raise InputError("nothing can move: there are no atoms, or the constraints fix them all")
+        kwargs.setdefault("comm", default_communicator())
+        super().__init__(atoms, timestep, **kwargs)
+        self.rng = _common_generator(atoms, self.comm) if rng is None else rng
+        self._temperature_K = temperature_K
+        self._kT = units.kB * temperature_K
+        self._results: Results = {}
+        self._evaluated_at: np.ndarray | None = None
+        self._evaluated_by: Any = None
+        self._started = False
+        self._warned: set[str] = set()
+
+    @property
+    def temperature_K(self) -> float:
+        """The thermostat's temperature."""
+        return self._temperature_K
+
+    @property
+    def results(self) -> Results:
+        """The results of the last evaluation; for a ring polymer, their mean over the beads."""
+        return self._results
+
+    def get_temperature(self) -> float:
+        """The kinetic temperature in K, counting only the coordinates that can move."""
+        return float(2 * self.atoms.get_kinetic_energy() / (self.degrees_of_freedom * units.kB))
+
+    def irun(self, steps: int = 50) -> Iterator[bool]:
+        """Take `steps` more steps, yielding before the first and after each whether all are done."""
+        self.max_steps = self.nsteps + count("steps", steps, least=0)
+        self._ensure_evaluated()
+        if not self._started:
+            self._started = True
+            self.call_observers()
+        yield self.nsteps == self.max_steps
+        while self.nsteps < self.max_steps:
+            self.step()
+            self.nsteps += 1
+            self.call_observers()
+            yield self.nsteps == self.max_steps
+
+    def run(self, steps: int = 50) -> bool:
+        """Take `steps` more steps."""
+        for _ in self.irun(steps):
+            pass
+        return True
+
+    def step(self) -> None:
+        """Move, and evaluate the forces there. If that fails, the atoms go back to where they were."""
+        self._ensure_evaluated()
+        positions, momenta = self.atoms.get_positions(), self.atoms.get_momenta()
+        try:
+            self._move()
+            self._ensure_evaluated()
+        except BaseException:
+            self.atoms.positions = positions
+            self.atoms.set_momenta(momenta, apply_constraint=False)
+            raise
+
+    def todict(self) -> dict[str, Any]:
+        return super().todict() | {"temperature_K": self.temperature_K, "fixcm": self.fixcm}
+
+    def get_state(self) -> State:
+        """All that `set_state` needs to continue bit for bit, the calculator's own state included."""
+        return {
+            "steps": self.nsteps,
+            "positions": self.atoms.get_positions(),
+            "momenta": self.atoms.get_momenta(),
+            "results": self._results,
+            "evaluated_at": self._evaluated_at,
+            # As text, because the generator's integers are wider than any array type.
+            "rng": json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist),
+            "calculators": [calculator_state(calculator) for calculator in self._calculators()],
+        }
+
+    def set_state(self, state: State) -> None:
+        """Continue from `get_state` of an integrator that was made with the same arguments."""
+        self.nsteps = int(state["steps"])
+        self.atoms.positions = state["positions"]
+        self.atoms.set_momenta(state["momenta"], apply_constraint=False)
+        self.rng.bit_generator.state = json.loads(state["rng"])
+        calculators = self._calculators()
+        for calculator, saved in zip(calculators, state["calculators"], strict=True):
+            restore_calculator(calculator, saved)
+        self._results = state["results"]
+        self._evaluated_at = state["evaluated_at"]
+        self._evaluated_by = calculators[0]
+        self._started = self._evaluated_at is not None
+
+    def _move(self) -> None:
+        raise NotImplementedError
+
+    def _calculators(self) -> list[Any]:
+        return [calculator_of(self.atoms)]
+
+    def _geometry(self) -> np.ndarray:
+        return np.concatenate([self.atoms.positions, self.atoms.cell.array])
+
+    def _evaluate(self) -> Results:
+        return evaluate(self.atoms)
+
+    def _ensure_evaluated(self) -> None:
+        geometry, calculator = self._geometry(), self._calculators()[0]
+        if calculator is not self._evaluated_by or not np.array_equal(geometry, self._evaluated_at):  # type: ignore[arg-type]
+            self._results = self._evaluate()
+            self._evaluated_at, self._evaluated_by = geometry, calculator
+
+    def _make_projector(self, weights: np.ndarray) -> np.ndarray:
+        """The projector on allowed motion, in coordinates where the centre of mass is Σ weights · x."""
+        projector = np.diag(self._free.astype(float))
+        if self._holds_centre:
+            for axis in range(3):
+                normal = np.zeros(len(weights))
+                normal[axis::3] = (weights * self._free)[axis::3]
+                if normal.any():
+                    projector -= np.outer(normal, normal) / (normal @ normal)
+        return projector
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, QMCWarning, stacklevel=2)
+
+
+def _free_coordinates(atoms: Atoms, fixcm: bool) -> tuple[np.ndarray, bool]:
+    """Which of the 3N coordinates may move, and whether the centre of mass is held."""
+    free = np.ones((len(atoms), 3), dtype=bool)
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms):
+            free[constraint.index] = False
+        elif isinstance(constraint, FixCartesian):
+            free[constraint.index] &= ~np.asarray(constraint.mask, dtype=bool)
+        elif type(constraint) is FixCom:
+            fixcm = True
+        else:
+            raise InputError(
+                f"the constraint {type(constraint).__name__} is not supported in dynamics: "
+                "FixAtoms, FixCartesian and FixCom are"
+            )
+    return free.ravel(), fixcm
+
+
+def _common_generator(atoms: Atoms, comm: Any) -> np.random.Generator:
+    """A generator that is the same on all ranks that share the calculator."""
+    seed = getattr(atoms.calc, "seed", None)
+    if isinstance(seed, int) and seed >= 0:
+        # The geometry keeps a second integrator on the same calculator from repeating the first's numbers.
+        return np.random.default_rng([seed, zlib.crc32(atoms.positions.tobytes())])
+    return np.random.default_rng(ase.parallel.broadcast(np.random.SeedSequence().entropy, comm=comm))

@@ -1,0 +1,84 @@
+"""Classical Langevin dynamics in which the force noise is part of the thermostat."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+
+from qmcforce.dynamics._checks import positive
+from qmcforce.dynamics._evaluation import State
+from qmcforce.dynamics._kick import NoisyKick
+from qmcforce.dynamics._sampler import Sampler
+from qmcforce.errors import InputError
+
+
+class SecondOrderLangevin(Sampler):
+    """Langevin dynamics for noisy forces, by the NOGIN scheme of Matthews and Weare (2018).
+
+    `timestep` is in ASE's unit of time and `friction` in its inverse. `friction` is the least friction:
+    noise of covariance Σ adds timestep · Σ / (2 m kT). Other keywords (`trajectory`, `logfile`,
+    `loginterval`) are those of ASE's dynamics.
+
+    The atoms rest where the forces were evaluated, half-way through a step. There, and in the momenta, the
+    variance of a mode of frequency ω is too large by 1 / (1 − ω² timestep² / 4). In
+    `whole_step_positions` it is exact, at any noise and friction.
+    """
+
+    def __init__(
+        self,
+        atoms: Atoms,
+        timestep: float,
+        *,
+        temperature_K: float,
+        friction: float = 0.02 / units.fs,
+        rng: np.random.Generator | None = None,
+        fixcm: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        self.friction = positive("friction", friction, or_zero=True)
+        timestep = positive("timestep", timestep)
+        temperature_K = positive("temperature_K", temperature_K, or_zero=True)
+        super().__init__(atoms, timestep, temperature_K, rng, fixcm, **kwargs)
+        self._kick = NoisyKick()
+        self._scale_forces = self._projector / self._root_mass
+
+    @property
+    def whole_step_positions(self) -> np.ndarray:
+        """The positions half a step before `atoms.positions`, (N, 3). Take structural averages from these."""
+        return self.atoms.positions - self.dt / 2 * (self._momenta() / self._root_mass).reshape(-1, 3)
+
+    def todict(self) -> dict[str, Any]:
+        return super().todict() | {"friction": self.friction}
+
+    def get_state(self) -> State:
+        return super().get_state() | {"kick": self._kick.get_state()}
+
+    def set_state(self, state: State) -> None:
+        super().set_state(state)
+        self._kick.set_state(state["kick"])
+
+    def _momenta(self) -> np.ndarray:
+        return self._scale_forces @ self.atoms.get_momenta().ravel()
+
+    def _move(self) -> None:
+        added = np.tanh(self.friction * self.dt / 2)
+        random = self._projector @ self.rng.standard_normal(len(self._root_mass))
+        half_kick = self.dt / 2 * self._scale_forces @ self._results["forces"].ravel()
+        half_kick += np.sqrt(self._kT * added) * random
+        momenta = self._kick.apply(self._momenta()[None], half_kick[None], self._noise(), added)[0]
+        if message := self._kick.overdamping(self.dt):
+            self._warn_once("overdamped", message)
+        self.atoms.set_momenta((momenta * self._root_mass).reshape(-1, 3), apply_constraint=False)
+        self.atoms.positions += self.dt * (momenta / self._root_mass).reshape(-1, 3)
+
+    def _noise(self) -> np.ndarray | None:
+        covariance = self._results.get("forces_covariance")
+        if covariance is None or not covariance.any():
+            return None
+        if self._kT == 0:
+            raise InputError(
+                "temperature_K must be positive when the forces are noisy; NoisyRelax finds minima"
+            )
+        return (self.dt**2 / (4 * self._kT) * self._scale_forces @ covariance @ self._scale_forces.T)[None]

@@ -1,0 +1,62 @@
+"""`qmcforce md`: Langevin or path-integral dynamics, recorded in a run file."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from qmcforce.cli import jobs
+from qmcforce.cli.options import add_calculator_options
+from qmcforce.errors import InputError
+
+# The options that each integrator takes, with their defaults.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "langevin2": {"timestep_fs": 0.5, "friction_per_fs": 0.02},
+    "langevin1": {"step": 0.01},
+    "pioud": {"timestep_fs": 0.25, "friction_per_fs": 0.02, "beads": 16},
+}
+_FLAGS = {
+    "timestep_fs": "--timestep",
+    "friction_per_fs": "--friction",
+    "step": "--step-length",
+    "beads": "--beads",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    jobs.add_job_arguments(parser)
+    number, count = jobs.positive_number, jobs.positive_count
+    parser.add_argument(
+        "--integrator",
+        choices=list(_DEFAULTS),
+        default="langevin2",
+        help="second-order Langevin (the default), first-order Langevin, or path integrals",
+    )
+    parser.add_argument("--temperature", type=number, metavar="K", required=True, help="in kelvin")
+    parser.add_argument("--steps", type=count, metavar="N", required=True, help="the run's total length")
+    friction = jobs.bounded(float, "zero or a positive number", lambda value: value >= 0)
+    for name, read, placeholder, explanation in (
+        ("timestep_fs", number, "FS", "the time step (default: 0.5, and 0.25 for pioud)"),
+        ("friction_per_fs", friction, "PER_FS", "the least friction; the noise adds to it (default: 0.02)"),
+        ("step", number, "ANG", "langevin1: the RMS random move of a coordinate (default: 0.01)"),
+        ("beads", count, "P", "pioud: the number of beads (default: 16)"),
+    ):
+        parser.add_argument(_FLAGS[name], dest=name, type=read, metavar=placeholder, help=explanation)
+    parser.add_argument("--fixcm", action="store_true", help="hold the centre of mass still")
+    add_calculator_options(parser)
+
+
+def execute(arguments: argparse.Namespace) -> int:
+    options = {"temperature_K": arguments.temperature, "fixcm": arguments.fixcm} | _DEFAULTS[
+        arguments.integrator
+    ]
+    for name, flag in _FLAGS.items():
+        if (value := getattr(arguments, name)) is not None:
+            if name not in options:
+                raise InputError(f"{flag} does not apply to --integrator {arguments.integrator}")
+            options[name] = value
+    outcome = jobs.run(arguments, arguments.integrator, options)
+    if outcome.signal:
+        return jobs.report_stop(outcome)
+    print(f"{arguments.output} holds {outcome.dynamics.nsteps} steps")
+    return 0
