@@ -102,8 +102,10 @@ def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
     The sum of exp(i k.R) vanishes over as many of the shortest stars as possible, and is least for the
     next. In a long cell the search goes on until the long direction is fixed too.
     """
-    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (16, 3))
-    points, cancelled, left = list(starts), [], []
+    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 3))
+    points = list(starts)
+    cancelled: list[np.ndarray] = []
+    left: list[np.ndarray] = []
     for star in _stars(lattice):
         if zeros := _common_zeros([*cancelled, star], starts):
             points = zeros
@@ -121,6 +123,7 @@ def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
 
     for penalty in (1e2, 1e4, 1e6, 1e8):
         points = [optimize.minimize(cost, point, (penalty,), jac=True, tol=1e-9).x for point in points]
+        points = sorted(points, key=lambda point: round(cost(point, penalty)[0], 6))[:3]
     # Where the conditions only touch zero, the search stalls just short of a simple fraction.
     points = [np.where(abs(12 * k - np.rint(12 * k)) < 5e-3, np.rint(12 * k) / 12, k) for k in points]
     # Equivalent points tie; rounding lets the order of the coordinates decide, not the last digit.

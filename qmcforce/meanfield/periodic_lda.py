@@ -5,11 +5,14 @@ term comes from an FFT. The mesh can be coarse because each nucleus is spread ov
 difference from the point charge vanishes outside that sphere and is integrated on a grid inside it.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+import psutil
 from scipy import fft, optimize, special
 
+from qmcforce.errors import InputError
 from qmcforce.meanfield import quadrature
 
 _COARSEST_SPACING = 0.4  # bohr
@@ -17,6 +20,7 @@ _ALIASING = 3e-4
 # The spread nucleus is (1 - r^2/radius^2)^3. Its form factor first vanishes at this G * radius.
 _FORM_FACTOR_ZERO = 8.18
 _SPHERE_RADII = 7
+_WORK_ARRAYS = 50  # the size of the mesh each, mostly the mixing history
 _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a 1s orbital, by nuclear charge
 
 
@@ -30,6 +34,7 @@ class PeriodicLda:
         self._mesh = tuple(
             int(np.ceil(cutoff * length / np.pi)) for length in np.linalg.norm(lattice, axis=1)
         )
+        _check_memory(self._mesh, cell.nao * (2 if kpoint.any() else 1))
         self._weight = cell.vol / np.prod(self._mesh)
         self._indices = [fft.fftfreq(size, 1 / size) for size in self._mesh]
         self._squares = ((_all_triples(self._indices) @ cell.reciprocal_vectors()) ** 2).sum(axis=1)
@@ -114,6 +119,15 @@ class PeriodicLda:
         for block in quadrature.blocks(len(points)):
             values[block] = self._cell.pbc_eval_gto("GTOval", points[block], kpt=self._kpoint)
         return values
+
+
+def _check_memory(mesh: tuple[int, ...], numbers_per_point: int) -> None:
+    needed = 8 * math.prod(mesh) * (numbers_per_point + _WORK_ARRAYS)
+    if needed > psutil.virtual_memory().total:
+        raise InputError(
+            f"The LDA on a mesh of {' x '.join(map(str, mesh))} points needs {needed / 1e9:.3g} GB, "
+            "more memory than this machine has. Use a smaller cell, less vacuum, or a softer basis"
+        )
 
 
 def _all_triples(axes: list[np.ndarray]) -> np.ndarray:

@@ -162,7 +162,7 @@ class Problem:
 
     def _open_shell_first(self, vectors: np.ndarray, fock_up: np.ndarray) -> np.ndarray:
         """Unpaired electrons fill the lowest levels of their own spin's Hamiltonian."""
-        paired = self.counts[1]
+        paired = self.counts[-1]
         order = paired + np.argsort(_diagonal(fock_up, vectors[:, paired:]).round(10), kind="stable")
         return np.hstack([vectors[:, :paired], vectors[:, order]])
 
