@@ -1,0 +1,101 @@
+"""The file in which an i-PI client keeps its beads' calculators between runs."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from filelock import FileLock, Timeout
+
+from qmcforce.errors import InputError, RunError
+from qmcforce.store.tree import load_tree, save_tree
+
+KIND = "qmcforce-ipi"
+FORMAT_VERSION = 1
+
+# Parameters that may change between runs, because a saved wavefunction and its walkers still fit.
+_FREE_PARAMETERS = frozenset(
+    {
+        "max_seconds",
+        "samples",
+        "seed",
+        "sweeps_per_sample",
+        "target_energy_error",
+        "target_force_error",
+        "threads",
+        "wavefunction",
+    }
+)
+
+
+class RestartFile:
+    def __init__(self, path: str | os.PathLike[str], atoms: Atoms, calculator: Any, resume: bool) -> None:
+        if not all(hasattr(calculator, name) for name in ("spawn", "get_state", "set_state")):
+            raise InputError(
+                f"there is nothing to keep in {path}: a {type(calculator).__name__} "
+                "has no spawn, get_state and set_state"
+            )
+        self.path = Path(path)
+        self._atoms = atoms
+        self._resume = resume
+        parameters = dict(getattr(calculator, "parameters", {}))
+        fixed = {name: value for name, value in parameters.items() if name not in _FREE_PARAMETERS}
+        self._parameters = json.dumps(fixed, default=lambda value: np.asarray(value).tolist())
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Keep other clients off the file."""
+        target = self.path.resolve()
+        if not target.parent.is_dir():
+            raise InputError(f"cannot write {self.path}: the folder {target.parent} does not exist")
+        lock = FileLock(target.with_name(f".{target.name}.lock"))
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"another client is using {self.path}: give each its own output") from None
+        except OSError as error:
+            raise InputError(f"cannot write {self.path}: {error.strerror}") from None
+        except NotImplementedError:  # some cluster file systems have no locks
+            pass
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def read(self) -> dict[str, Any] | None:
+        """What an earlier run left, if there was one."""
+        if not self.path.exists():
+            return None
+        if not self._resume:
+            raise InputError(f"{self.path} exists: continue from it with --resume, or choose another output")
+        _, tree = load_tree(self.path, KIND, FORMAT_VERSION)
+        if not np.array_equal(tree["numbers"], self._atoms.numbers):
+            raise InputError(
+                f"{self.path} was written for {Atoms(tree['numbers']).symbols}, not {self._atoms.symbols}"
+            )
+        if not np.array_equal(tree["pbc"], self._atoms.pbc):
+            raise InputError(f"{self.path} was written with pbc={tree['pbc']}, not {self._atoms.pbc}")
+        saved, given = json.loads(tree["parameters"]), json.loads(self._parameters)
+        for name in saved:
+            if name in given and saved[name] != given[name]:
+                raise InputError(f"{self.path} was written with {name}={saved[name]!r}, not {given[name]!r}")
+        return tree
+
+    def write(self, beads: list[dict[str, Any]], evaluations: int) -> None:
+        tree = {
+            "numbers": self._atoms.numbers,
+            "pbc": self._atoms.pbc,
+            "parameters": self._parameters,
+            "evaluations": evaluations,
+            "beads": beads,
+        }
+        try:
+            save_tree(self.path, KIND, FORMAT_VERSION, tree)
+        except OSError as error:
+            raise RunError(f"could not write {self.path}: {error}") from None

@@ -1,0 +1,15 @@
+#!/bin/sh
+# Hydrogen at constant pressure with i-PI. Results are in npt.out.
+set -eu
+cd "$(dirname "$0")"
+
+i-pi input.xml > ipi.log 2>&1 &
+server=$!
+# Without its client i-PI would wait for ever.
+trap 'kill "$server" 2> /dev/null || true' EXIT
+
+# The last line repeats input.xml, for the estimate of how much the force noise heats the run.
+qmcforce ipi h8.xyz --unix qmcforce-npt --output beads.h5 --resume \
+    --twist 0.25 0.25 0.25 --target-force-error 0.2 \
+    --temperature 1000 --timestep 0.25 --beads 1 --tau 10
+wait "$server"
