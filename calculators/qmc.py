@@ -1,0 +1,180 @@
+"""The ASE calculator."""
+
+from __future__ import annotations
+
+import copy
+import os
+import secrets
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, TextIO
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+
+from qmcforce import resources
+from qmcforce.engine import Engine
+from qmcforce.errors import InputError, RunError
+from qmcforce.parallel import Team, world
+from qmcforce.progress import Progress
+from qmcforce.settings import Settings
+from qmcforce.snapshot import Snapshot
+from qmcforce.store import wavefunction_file
+from qmcforce.system import System
+
+_STATE_VERSION = 1
+
+
+class QMC(Calculator):
+    """Quantum Monte Carlo energy, forces and stress, with error bars in `results`.
+
+    The keyword arguments are those of docs/settings.md. One run serves all properties of a geometry. When
+    the atoms move, the wavefunction and the walkers follow, and are reoptimised.
+    """
+
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]
+
+    def __init__(
+        self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
+    ) -> None:
+        self.settings = Settings.create(**settings)
+        super().__init__()
+        self.parameters.update(self.settings.as_dict())
+        self.diagnostics: dict[str, Any] = {}
+        self._team = world() if comm is None else Team(comm)
+        self._progress = Progress(log if self._team.is_root else None)
+        self._snapshot: Snapshot | None = None
+        self._threads = self.settings.threads or resources.available_threads(self._team)
+        self._seed_streams()
+        self._load_wavefunction()
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        """Change settings. The results are dropped; the wavefunction is kept where it still applies."""
+        old, new = self.settings.as_dict(), self.settings.replace(**changes)
+        changed = {name: value for name, value in new.as_dict().items() if value != old[name]}
+        if not changed:
+            return {}
+        if new.wavefunction is not None and "wavefunction" in changed:
+            wavefunction_file.read(new.wavefunction)
+        self.settings = new
+        self.parameters.update(changed)
+        self.reset()
+        if "threads" in changed:
+            self._threads = new.threads or resources.available_threads(self._team)
+            if self._snapshot is not None:
+                self._snapshot = Snapshot.from_tree(
+                    self._snapshot.to_tree(self._team), self._team, self._threads
+                )
+        if "seed" in changed:
+            self._seed_streams()
+        if "wavefunction" in changed:
+            self._load_wavefunction()
+        return changed
+
+    def calculate(
+        self,
+        atoms: Atoms | None = None,
+        properties: Sequence[str] = ("energy",),
+        system_changes: Sequence[str] = all_changes,
+    ) -> None:
+        atoms = self.atoms if atoms is None else atoms
+        if atoms is None:
+            raise InputError("There are no atoms to calculate")
+        if "stress" in properties and not atoms.pbc.any():
+            raise PropertyNotImplementedError("A molecule has no stress: that needs a periodic cell")
+        if not self.settings.compute_forces and {"forces", "stress"} & set(properties):
+            raise PropertyNotImplementedError("Forces and stress are switched off by compute_forces=False")
+        self.results = {}
+        # Ranks that disagreed about the atoms would average different problems.
+        atoms = self._team.broadcast(atoms.copy())
+        system = System.from_atoms(atoms, self.settings)
+        last = self._snapshot
+        if last is not None and last.identity != system.identity():
+            if self._from_file:
+                raise InputError(
+                    wavefunction_file.mismatch(
+                        str(self.settings.wavefunction), last.identity, system.identity()
+                    )
+                )
+            last = None
+        key = (len(self._lineage), *self._lineage, self._evaluations, self._team.rank)
+        engine = Engine(self.settings, self._threads, self._team, self._progress)
+        outcome = engine.evaluate(system, last, np.random.SeedSequence(self.seed, spawn_key=key))
+        self._evaluations += 1
+        self._snapshot, self._from_file = outcome.snapshot, False
+        self.atoms, self.results, self.diagnostics = atoms, outcome.results, outcome.diagnostics
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """What has changed since the last run. A molecule's box does not count."""
+        changes = super().check_state(atoms, tol)
+        return [change for change in changes if change != "cell" or atoms.pbc.any()]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the wavefunction, the walkers and the last results, for `QMC(wavefunction=path)`."""
+        if self._snapshot is None:
+            raise RunError("There is no wavefunction to save yet: calculate something first")
+        contents = {
+            "settings": self.settings.as_dict(),
+            "seed": self.seed,
+            "atoms": _atoms_tree(self.atoms),
+            "results": dict(self.results),
+            "diagnostics": self.diagnostics,
+            "wavefunction": self._snapshot.to_tree(self._team),
+        }
+        wavefunction_file.write(path, contents, self._team)
+
+    def spawn(self, n: int) -> list[QMC]:
+        """`n` copies that start from this wavefunction and have independent random streams."""
+        if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 0:
+            raise InputError(f"spawn needs a whole number of copies, not {n!r}")
+        children = [copy.copy(self) for _ in range(n)]
+        for child in children:
+            child.parameters, child.diagnostics = copy.copy(self.parameters), {}
+            child.reset()
+            child._lineage, child._evaluations, child._children = (*self._lineage, self._children), 0, 0
+            self._children += 1
+        return children
+
+    def get_state(self) -> dict[str, Any]:
+        """All that `set_state` needs to continue exactly, as nested dictionaries of arrays and numbers."""
+        return {
+            "version": _STATE_VERSION,
+            "seed": self.seed,
+            "lineage": list(self._lineage),
+            "evaluations": self._evaluations,
+            "children": self._children,
+            "wavefunction": None if self._snapshot is None else self._snapshot.to_tree(self._team),
+        }
+
+    def set_state(self, state: Mapping[str, Any]) -> None:
+        if state["version"] > _STATE_VERSION:
+            raise InputError("This calculator state was written by a newer qmcforce: upgrade to use it")
+        self.seed, self._lineage = int(state["seed"]), tuple(map(int, state["lineage"]))
+        self._evaluations, self._children = int(state["evaluations"]), int(state["children"])
+        stored = state["wavefunction"]
+        self._snapshot = None if stored is None else Snapshot.from_tree(stored, self._team, self._threads)
+        self._from_file = False
+        self.reset()
+
+    def _seed_streams(self) -> None:
+        given = self.settings.seed
+        self.seed: int = self._team.broadcast(secrets.randbits(48) if given is None else given)
+        self._lineage: tuple[int, ...] = ()
+        self._evaluations = self._children = 0
+
+    def _load_wavefunction(self) -> None:
+        path = self.settings.wavefunction
+        self._from_file = path is not None
+        if path is not None:
+            self._snapshot = Snapshot.from_tree(wavefunction_file.read(path), self._team, self._threads)
+
+
+def _atoms_tree(atoms: Atoms | None) -> dict[str, Any] | None:
+    if atoms is None:
+        return None
+    return {
+        "numbers": atoms.numbers,
+        "positions": atoms.positions,
+        "cell": atoms.cell.array,
+        "pbc": atoms.pbc,
+    }

@@ -1,0 +1,166 @@
+"""One geometry from start to finish: mean field, equilibration, optimisation and sampling."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase.units import Bohr, Hartree
+
+from qmcforce import resources, starting
+from qmcforce.errors import InputError, QMCWarning
+from qmcforce.model import Model
+from qmcforce.optimize.driver import Optimiser, Report
+from qmcforce.parallel import Team
+from qmcforce.parameters import Parameters
+from qmcforce.progress import Progress
+from qmcforce.results import as_results
+from qmcforce.sampling.equilibration import equilibrate
+from qmcforce.sampling.production import Goal, Production, force_error, produce
+from qmcforce.sampling.sampler import Sampler
+from qmcforce.settings import Settings
+from qmcforce.snapshot import Snapshot
+from qmcforce.system import System
+
+_COMPILING = "Compiling the kernels for this machine. This happens once and takes about a minute."
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    results: dict[str, Any]
+    diagnostics: dict[str, Any]
+    snapshot: Snapshot
+
+
+@dataclass(frozen=True)
+class Engine:
+    settings: Settings
+    threads: int
+    team: Team
+    progress: Progress
+
+    def evaluate(self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence) -> Outcome:
+        """`last` is not changed, so a failure loses nothing. It must belong to the same atoms and basis."""
+        settings, seconds = (
+            self.settings,
+            dict.fromkeys(("mean_field", "equilibration", "optimisation", "sampling"), 0.0),
+        )
+        goal = Goal.from_settings(settings, len(system.symbols))
+        with ThreadPoolExecutor(max(1, self.threads - 1)) as pool:
+            with self._phase("mean field", seconds), resources.library_threads(self.threads):
+                sampler, carried = self._make_sampler(system, last, seeds, pool)
+            sampler.prepare(lambda: self.progress.note(_COMPILING))
+            with resources.library_threads(1):
+                with self._phase("equilibration", seconds):
+                    settled = equilibrate(sampler, self.progress, fresh=not carried)
+                report = Report()
+                if settings.optimize != "none":
+                    with self._phase("optimisation", seconds):
+                        report = self._optimise(
+                            sampler, goal, last.optimisation if last and carried else Report()
+                        )
+                    with self._phase("equilibration", seconds):
+                        settled = equilibrate(sampler, self.progress, fresh=report.iterations > 4)
+                with self._phase("sampling", seconds):
+                    production = produce(sampler, goal, self.progress)
+                results = as_results(
+                    sampler.model, production, self._approximation(sampler.parameters, report), self.team
+                )
+        self._warn(settled, report, production)
+        diagnostics = {
+            "carried": carried,
+            "optimisation_converged": report.converged,
+            "optimisation_iterations": report.iterations,
+            "optimisation_samples": report.samples,
+            "optimisation_rejected_steps": report.rejected_steps,
+            "optimisation_excess_energy": report.excess_energy * Hartree,
+            "sweeps_per_sample": sampler.sweeps,
+            "walkers": sampler.samples_per_step,
+        } | {f"seconds_{phase}": value for phase, value in seconds.items()}
+        snapshot = Snapshot(
+            identity=system.identity(),
+            mean_field=settings.mean_field,
+            twist_setting=starting.twist_setting(settings),
+            positions=system.positions,
+            cell=system.cell,
+            parameters=sampler.parameters,
+            ensembles=list(sampler.ensembles),
+            optimisation=report,
+        )
+        return Outcome(results, diagnostics, snapshot)
+
+    def _make_sampler(
+        self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence, pool: ThreadPoolExecutor
+    ) -> tuple[Sampler, bool]:
+        settings = self.settings
+        twists = starting.choose_twists(system, settings, last)
+        resources.check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
+        if settings.samples is not None and settings.samples < 2 * len(twists):
+            raise InputError(
+                f"samples={settings.samples} is too few for an error bar at each of {len(twists)} twists"
+            )
+        model = Model(system)
+        placing, moving = seeds.spawn(2)
+        start = starting.start(
+            model, settings, twists, last, self.threads, np.random.default_rng(placing), self.team
+        )
+        sweeps = settings.sweeps_per_sample or _usual_sweeps(system, settings.compute_forces)
+        return Sampler(
+            model, start.parameters, start.ensembles, sweeps, moving, pool, self.team
+        ), start.carried
+
+    def _optimise(self, sampler: Sampler, goal: Goal, earlier: Report) -> Report:
+        optimiser = Optimiser(
+            sampler, goal, self.progress, jastrow=True, orbitals=self.settings.optimize == "all"
+        )
+        if earlier.iterations and earlier.converged:
+            optimiser.follow(earlier)
+        else:
+            optimiser.from_scratch()
+        return optimiser.report
+
+    def _approximation(self, parameters: Parameters, report: Report) -> str:
+        settings = self.settings
+        untouched = all(orbitals.occupied is None for orbitals in parameters.orbitals)
+        hartree_fock = untouched and settings.mean_field.lower() == "hf" and not settings.jastrow
+        omissions = {
+            "frozen-orbitals": settings.optimize != "all" and not hartree_fock,
+            "unconverged-optimisation": not report.converged,
+            "dropped-basis-directions": any(orbitals.mean_field.dropped for orbitals in parameters.orbitals),
+        }
+        return ", ".join(name for name, applies in omissions.items() if applies)
+
+    def _warn(self, settled: bool, report: Report, production: Production) -> None:
+        estimate = production.estimate
+        reached = f"{estimate.errors[0] * Hartree:.2g} eV in the energy"
+        if self.settings.compute_forces:
+            reached += f" and {force_error(estimate) * Hartree / Bohr:.2g} eV/Å in the forces"
+        problems = {
+            "The energy was still drifting after equilibration, so the result may be biased": not settled,
+            f"The optimisation did not converge in {report.iterations} steps, so the forces may be biased. "
+            "Evaluating again continues it": not report.converged,
+            f"Sampling stopped at max_seconds, with errors of {reached}": production.timed_out,
+        }
+        for message in (message for message, applies in problems.items() if applies):
+            warnings.warn(message, QMCWarning, stacklevel=2)
+
+    @contextlib.contextmanager
+    def _phase(self, name: str, seconds: dict[str, float]) -> Iterator[None]:
+        started = time.perf_counter()
+        self.progress.phase(name)
+        try:
+            yield
+        finally:
+            self.progress.close()
+            seconds[name.replace(" ", "_")] += time.perf_counter() - started
+
+
+def _usual_sweeps(system: System, with_forces: bool) -> int:
+    """A measurement costs several sweeps, so it pays to make the samples nearly independent."""
+    return (4 if system.ecp else 2) + (2 if with_forces else 0)

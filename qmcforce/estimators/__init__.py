@@ -1,0 +1,1 @@
+"""From sampled quantities to observables with error bars."""

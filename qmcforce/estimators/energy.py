@@ -1,0 +1,89 @@
+"""The energy and its derivatives by nuclei and strain, with their joint covariance.
+
+With weighted means ⟨·⟩, the derivative is ⟨dE_L⟩ + 2(⟨E_L dlnΨ⟩ − ⟨E_L⟩⟨dlnΨ⟩). It is a function of several
+means, so its error is found by linearising it in each block's sums.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcforce.parallel import Team
+from qmcforce.sampling.pack import Batch
+from qmcforce.statistics import BlockSums, error_factors
+from qmcforce.wavefunctions.lanes import WIDTH
+
+_COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """In atomic units. `values` is the energy, then if measured its 3N + 6 derivatives."""
+
+    values: np.ndarray
+    errors: np.ndarray
+    variance: float
+    samples: int
+    factors: np.ndarray  # this rank's part of the covariance: see `error_factors`
+
+    def covariance(self, team: Team) -> np.ndarray:
+        return team.sum(self.factors.T @ self.factors)
+
+
+class EnergySums:
+    """Block sums for every twist and thread of this rank."""
+
+    def __init__(self, twist_weights: np.ndarray, threads: int, n_slopes: int) -> None:
+        self._twist_weights, self._n_slopes = twist_weights, n_slopes
+        capacity = int(np.clip(2048 // (WIDTH * threads * len(twist_weights)), 8, 128))
+        shape = (_SLOPES + 3 * n_slopes, WIDTH)
+        self._blocks = [[BlockSums(capacity, shape) for _ in range(threads)] for _ in twist_weights]
+
+    def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray | float = 1.0) -> None:
+        """`counted` is 1 for each walker whose samples are wanted, and 0 for the rest."""
+        n = self._n_slopes
+        rows = np.empty((len(batch.weights), _SLOPES + 3 * n, WIDTH))
+        rows[:, _COUNT] = counted
+        weights = rows[:, _WEIGHT] = batch.weights * counted
+        weighted = rows[:, _ENERGY] = weights * batch.energies
+        rows[:, _SQUARE] = weighted * batch.energies
+        np.multiply(weights[:, None], batch.slopes[:, 0], out=rows[:, _SLOPES : _SLOPES + n])
+        np.multiply(weights[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + n : _SLOPES + 2 * n])
+        np.multiply(weighted[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + 2 * n :])
+        self._blocks[twist][thread].add(rows)
+
+    def estimate(self, team: Team) -> Estimate:
+        """Twists are sampled independently, so their weighted covariances add."""
+        parts = [self._one_twist(blocks, team) for blocks in self._blocks]
+        values, variances, counts, factors = zip(*parts, strict=True)
+        joined = np.vstack([weight * rows for weight, rows in zip(self._twist_weights, factors, strict=True)])
+        return Estimate(
+            values=self._twist_weights @ np.array(values),
+            errors=np.sqrt(team.sum((joined * joined).sum(axis=0))),
+            variance=float(self._twist_weights @ variances),
+            samples=round(sum(counts)),
+            factors=joined,
+        )
+
+    def _one_twist(
+        self, blocks: Sequence[BlockSums], team: Team
+    ) -> tuple[np.ndarray, float, float, np.ndarray]:
+        sums = np.concatenate([own.sums for own in blocks], axis=2).transpose(0, 2, 1)
+        totals = team.sum(sums.sum(axis=(0, 1)))
+        means = totals / totals[_WEIGHT]
+        deviations = (sums - sums[..., _WEIGHT, None] * means) / totals[_WEIGHT]
+        energy, energy_deviation = means[_ENERGY], deviations[..., _ENERGY, None]
+        direct, log, product = means[_SLOPES:].reshape(3, -1)
+        direct_deviation, log_deviation, product_deviation = np.split(deviations[..., _SLOPES:], 3, axis=-1)
+        pulay_deviation = product_deviation - energy * log_deviation - log * energy_deviation
+        residuals = np.concatenate([energy_deviation, direct_deviation + 2 * pulay_deviation], axis=-1)
+        groups = [slice(0, 1), slice(1, -6), slice(-6, None)] if self._n_slopes else [slice(0, 1)]
+        return (
+            np.append(energy, direct + 2 * (product - energy * log)),
+            max(means[_SQUARE] - energy**2, 0.0),
+            totals[_COUNT],
+            error_factors(residuals, sums[..., _COUNT], groups, team),
+        )

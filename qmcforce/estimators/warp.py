@@ -1,0 +1,67 @@
+"""The space warp: electrons near a nucleus move with it, which removes most of the force's variance.
+
+Nakano et al., JCP 152, 204121 (2020), Eqs. 115–119. Electron i follows nucleus I by the fraction
+ω_I = k_I / Σk, with k = 1/r⁴. In a cell, k fades to a small constant inside the wrapped region.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.adjoint import Adjoint
+from qmcforce.wavefunctions.compiling import kernel
+from qmcforce.wavefunctions.lanes import Array, dot, maximum, zeros
+from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, wrap
+
+_FLOOR = 1e-3
+
+
+class Warp(NamedTuple):
+    lattice: Lattice
+    per_squared_cutoff: float
+    kernels: Array  # (atoms,) scratch
+    kernel_gradients: Array
+
+
+def make_warp(lattice: Lattice, n_atoms: int) -> Warp:
+    return Warp(lattice, inscribed_radius(lattice) ** -2, zeros("real", n_atoms), zeros("vector", n_atoms))
+
+
+def warp_fractions(lattice: Lattice, nuclei: np.ndarray, electrons: np.ndarray) -> np.ndarray:
+    """ω for electrons (..., 3): (..., atoms)."""
+    d = electrons[..., None, :] - nuclei
+    d -= np.rint(d @ lattice.duals.T) @ lattice.vectors
+    limit = inscribed_radius(lattice) ** -2
+    kernels = np.maximum(1 / (d * d).sum(axis=-1) - limit, 0) ** 2 + _FLOOR * limit**2
+    return kernels / kernels.sum(axis=-1, keepdims=True)
+
+
+@kernel
+def warped_slopes(
+    warp: Warp, particles: Array, energy: Adjoint, log: Adjoint, energy_out: Array, log_out: Array
+) -> None:
+    """Total derivatives of the local energy and of ln(|Ψ| √Jacobian): by each nucleus, then the strain."""
+    n_atoms = len(energy.nuclei)
+    n_electrons, limit = len(particles) - n_atoms, warp.per_squared_cutoff
+    for atom in range(n_atoms):
+        energy_out[atom], log_out[atom] = energy.nuclei[atom], log.nuclei[atom]
+    for part in range(2):
+        energy_out[n_atoms + part], log_out[n_atoms + part] = energy.strain[part], log.strain[part]
+    for i in range(n_electrons):
+        total = total_gradient = 0.0
+        for atom in range(n_atoms):
+            d = wrap(warp.lattice, particles[i] - particles[n_electrons + atom])
+            per_u = 1.0 / dot(d, d)
+            root = maximum(0.0, per_u - limit)
+            warp.kernels[atom] = root * root + _FLOOR * limit * limit
+            warp.kernel_gradients[atom] = -4.0 * root * per_u * per_u * d
+            total += warp.kernels[atom]
+            total_gradient += warp.kernel_gradients[atom]
+        per_total = 1.0 / total
+        for atom in range(n_atoms):
+            fraction = warp.kernels[atom] * per_total
+            divergence = (warp.kernel_gradients[atom] - fraction * total_gradient) * per_total
+            energy_out[atom] += fraction * energy.particles[i]
+            log_out[atom] += fraction * log.particles[i] + 0.5 * divergence

@@ -1,0 +1,1 @@
+"""The terms of the Hamiltonian, the local energy, and their adjoints."""

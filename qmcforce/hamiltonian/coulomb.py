@@ -1,0 +1,120 @@
+"""The Coulomb energy of electrons and nuclei, bare or as an Ewald sum, and its adjoint."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle, add_strain
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import (
+    Array,
+    Real,
+    clear,
+    conjugate,
+    dot,
+    exp,
+    row,
+    scaled_erfc,
+    sqrt,
+    squared_modulus,
+)
+from qmcforce.wavefunctions.lattice import Lattice, wrap
+from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
+
+_TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
+
+
+class Coulomb(NamedTuple):
+    lattice: Lattice
+    n_electrons: int
+    charges: np.ndarray  # of the electrons, then the nuclei
+    kappa: float  # the Ewald split; zero for a molecule
+    translations: np.ndarray  # (images, 3)
+    waves: PlaneWaves  # one of each pair ±G, shortest first
+    wave_weights: np.ndarray  # 4π exp(−G²/4κ²) / (V G²)
+    ion_density: np.ndarray  # Σ_I Z_I exp(iG·R_I)
+    constant: float  # all that does not depend on the electrons' positions
+    constant_slopes: np.ndarray  # (atoms + 2, 3) its derivatives by the nuclei, then the strain
+
+
+class CoulombScratch(NamedTuple):
+    waves: WaveScratch
+    electron_density: Array  # Σ_i exp(iG·r_i)
+
+
+@inlined
+def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: Adjoint) -> Real:
+    total = 0.0
+    for electron in range(coulomb.n_electrons):
+        for particle in range(electron + 1, len(particles)):
+            wrapped = wrap(coulomb.lattice, particles[electron] - particles[particle])
+            for image in range(len(coulomb.translations)):
+                d = wrapped - row(coulomb.translations, image)
+                r = sqrt(dot(d, d))
+                per_r = 1.0 / r
+                potential = minus_r_slope = -coulomb.charges[particle] * per_r
+                if coulomb.lattice.periodic:
+                    x = coulomb.kappa * r
+                    damped = potential * exp(-x * x)
+                    potential = damped * scaled_erfc(x)
+                    minus_r_slope = potential + damped * _TWO_OVER_ROOT_PI * x
+                total += potential
+                if with_adjoint:
+                    gradient = -minus_r_slope * per_r * per_r * d
+                    energy.particles[electron] += gradient
+                    add_from_particle(energy, particle, d, gradient)
+    return total
+
+
+@inlined
+def _reciprocal_space(coulomb: Coulomb, particles: Array, scratch: CoulombScratch) -> Real:
+    clear(scratch.electron_density)
+    for electron in range(coulomb.n_electrons):
+        fill_waves(coulomb.waves, particles[electron], scratch.waves)
+        for g in range(len(coulomb.wave_weights)):
+            scratch.electron_density[g] += scratch.waves.values[g]
+    total = 0.0
+    for g in range(len(coulomb.wave_weights)):
+        total += coulomb.wave_weights[g] * squared_modulus(
+            coulomb.ion_density[g] - scratch.electron_density[g]
+        )
+    return total
+
+
+@inlined
+def _reciprocal_space_adjoint(
+    coulomb: Coulomb, particles: Array, scratch: CoulombScratch, energy: Adjoint
+) -> None:
+    for particle in range(len(particles)):
+        fill_waves(coulomb.waves, particles[particle], scratch.waves)
+        gradient = 0.0
+        for g in range(len(coulomb.wave_weights)):
+            density = coulomb.ion_density[g] - scratch.electron_density[g]
+            pull = coulomb.wave_weights[g] * (density * conjugate(scratch.waves.values[g])).imag
+            gradient += pull * row(coulomb.waves.vectors, g)
+        energy.particles[particle] += 2.0 * coulomb.charges[particle] * gradient
+    for g in range(len(coulomb.wave_weights)):
+        wavevector = row(coulomb.waves.vectors, g)
+        term = coulomb.wave_weights[g] * squared_modulus(coulomb.ion_density[g] - scratch.electron_density[g])
+        stiffness = 0.5 / (coulomb.kappa * coulomb.kappa) + 2.0 / dot(wavevector, wavevector)
+        add_strain(energy, wavevector, term * stiffness * wavevector)
+        energy.strain[0] -= term
+
+
+@kernel
+def coulomb_energy(
+    coulomb: Coulomb, particles: Array, scratch: CoulombScratch, with_adjoint: bool, energy: Adjoint
+) -> Real:
+    total = coulomb.constant + _real_space(coulomb, particles, with_adjoint, energy)
+    total += _reciprocal_space(coulomb, particles, scratch)
+    if with_adjoint:
+        _reciprocal_space_adjoint(coulomb, particles, scratch, energy)
+        n_atoms = len(energy.nuclei)
+        for atom in range(n_atoms):
+            energy.nuclei[atom] += row(coulomb.constant_slopes, atom)
+        for part in range(2):
+            energy.strain[part] += row(coulomb.constant_slopes, n_atoms + part)
+    return total

@@ -1,0 +1,1 @@
+"""Energy minimisation of the Jastrow factor and the orbitals."""

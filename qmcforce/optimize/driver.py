@@ -1,0 +1,199 @@
+"""How many steps to take, with how many samples, and when to stop.
+
+Noise in the parameters is noise in the forces, and raises the energy. So the final parameters rest on more
+samples than the forces will, and on enough to keep that rise below a fixed amount per atom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Hartree
+
+from qmcforce.errors import RunError
+from qmcforce.estimators.energy import Estimate
+from qmcforce.optimize.gradient import sample_gradient
+from qmcforce.optimize.reconfiguration import Chart, Step
+from qmcforce.progress import Progress
+from qmcforce.sampling.production import Goal
+from qmcforce.sampling.sampler import Sampler
+
+_EXCESS_ENERGY_PER_ATOM = 2e-4
+_SAMPLES_PER_FORCE_SAMPLE = 2.0
+_FEWEST_SAMPLES = 1024
+_DAMPING, _MOMENTUM = 0.6, 0.4
+_AVERAGED_STEPS = 12
+_MOST_DESCENT_STEPS, _MOST_AVERAGES, _MOST_FOLLOWING_STEPS = 80, 4, 4
+# Along a trajectory the parameters remember about this many earlier geometries.
+_MEMORY = 5
+
+
+@dataclass
+class Report:
+    converged: bool = True
+    iterations: int = 0
+    samples: int = 0
+    rejected_steps: int = 0
+    excess_energy: float = 0.0  # estimated distance from the minimum, in hartree
+    force_samples: float = 0.0  # what the goal will need
+    energy_samples: float = 0.0  # what keeps the excess energy within its limit
+
+
+class Optimiser:
+    """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
+
+    def __init__(
+        self, sampler: Sampler, goal: Goal, progress: Progress, *, jastrow: bool, orbitals: bool
+    ) -> None:
+        self._sampler, self._goal, self._progress = sampler, goal, progress
+        self._free = jastrow, orbitals
+        self._damping = _DAMPING
+        self._last_good: tuple[np.ndarray, Estimate, list[np.ndarray]] | None = None
+        self.report = Report()
+        self._recentre()
+
+    def from_scratch(self) -> None:
+        """Descend with ever more samples, then average the parameters over a run of steps.
+
+        It has converged when the mean gradient of that run is no larger than its noise allows.
+        """
+        if not self._chart.size:
+            return
+        self._descend()
+        for _ in range(_MOST_AVERAGES):
+            self._recentre()
+            if self._average():
+                return
+        self.report.converged = False
+
+    def follow(self, earlier: Report) -> None:
+        """Correct a wavefunction that is already close, as after a small move of the nuclei."""
+        if not self._chart.size:
+            return
+        samples = self._following_samples(earlier)
+        for _ in range(_MOST_FOLLOWING_STEPS):
+            step = self._measure(samples)
+            # Weigh what the parameters already know against the new samples, as a Kalman filter would.
+            signal = max(step.signal, 0.0)
+            gain = float(np.clip(signal / (signal + step.noise + 1e-300), 1 / _MEMORY, self._damping))
+            self._move(gain * self._bounded(step))
+            self.report.excess_energy = (1 - gain) ** 2 * signal + gain**2 * step.noise
+            wanted = self._following_samples(self.report)
+            if self.report.excess_energy * wanted <= step.noise * samples + 1e-12 and samples > wanted / 2:
+                return
+            samples = max(samples, wanted)
+        self.from_scratch()
+
+    @staticmethod
+    def _following_samples(report: Report) -> float:
+        return max(_FEWEST_SAMPLES, report.force_samples, report.energy_samples / _MEMORY)
+
+    def _wanted_samples(self) -> float:
+        report = self.report
+        return max(
+            _FEWEST_SAMPLES * _AVERAGED_STEPS,
+            _SAMPLES_PER_FORCE_SAMPLE * report.force_samples,
+            report.energy_samples,
+        )
+
+    def _descend(self) -> None:
+        samples, velocity = float(_FEWEST_SAMPLES), np.zeros(self._chart.size)
+        for _ in range(_MOST_DESCENT_STEPS):
+            rejected = self.report.rejected_steps
+            step = self._measure(samples)
+            keep = rejected == self.report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
+            velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
+            self._move(velocity)
+            if step.signal <= step.noise + 1e-12:
+                if 2 * samples >= self._wanted_samples() / _AVERAGED_STEPS:
+                    return
+                samples *= 2
+
+    def _average(self) -> bool:
+        samples, visited, steps = self._wanted_samples() / _AVERAGED_STEPS, [], []
+        for _ in range(_AVERAGED_STEPS):
+            steps.append(self._measure(samples))
+            self._move(self._damping * self._bounded(steps[-1]))
+            visited.append(self._position)
+        self._position = np.mean(visited, axis=0)
+        self._sampler.use(self._chart.parameters(self._position))
+        noise = float(np.mean([step.noise for step in steps])) / _AVERAGED_STEPS
+        gradient = np.mean([step.gradients for step in steps], axis=(0, 1))
+        remaining = float(-gradient @ np.mean([step.steps for step in steps], axis=(0, 1)) / 2)
+        self.report.excess_energy = noise + max(remaining, 0.0)
+        return remaining <= noise + 1e-12
+
+    def _recentre(self) -> None:
+        system = self._sampler.model.system
+        self._chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), *self._free)
+        self._position, self._last_good = np.zeros(self._chart.size), None
+
+    def _bounded(self, step: Step) -> np.ndarray:
+        """The mean step, shortened to where a linear change of Ψ can be trusted."""
+        longest = 0.1 + 0.03 * self._sampler.model.system.n_electrons
+        mean = step.steps.mean(axis=0)
+        return mean / max(1.0, np.sqrt(step.squared_length / longest), np.abs(mean).max() / 2)
+
+    def _move(self, change: np.ndarray) -> None:
+        self._position = self._position + change
+        self._sampler.use(self._chart.parameters(self._position))
+
+    def _measure(self, samples: float) -> Step:
+        """The step from here. If the last move did harm, it is taken back and the damping is halved."""
+        sampler, report = self._sampler, self.report
+        while True:
+            with np.errstate(invalid="ignore", over="ignore"):
+                gradient = sample_gradient(
+                    sampler, samples, self._chart.directions, self._free[1], self._goal.with_forces
+                )
+            estimate = gradient.estimate
+            report.iterations += 1
+            report.samples += estimate.samples
+            finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.stiffness).all()
+            if finite and (self._last_good is None or not _is_worse(estimate, self._last_good[1])):
+                break
+            if self._last_good is None:
+                raise RunError("The energy to optimise is not finite: check the geometry and the basis")
+            self._take_back(*self._last_good)
+        self._last_good = (
+            self._position,
+            estimate,
+            [ensemble.electrons.copy() for ensemble in sampler.ensembles],
+        )
+        step = self._chart.step(gradient)
+        self._update_needs(estimate, step)
+        energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
+        status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
+        self._progress.update(min(report.samples / (1.5 * self._wanted_samples()), 0.99), status)
+        return step
+
+    def _take_back(self, position: np.ndarray, _: Estimate, walkers: list[np.ndarray]) -> None:
+        self.report.rejected_steps += 1
+        self._damping = max(self._damping / 2, _DAMPING / 8)
+        self._last_good = None
+        for ensemble, electrons in zip(self._sampler.ensembles, walkers, strict=True):
+            ensemble.electrons[...] = electrons
+        self._move(position - self._position)
+
+    def _update_needs(self, estimate: Estimate, step: Step) -> None:
+        report, goal = self.report, self._goal
+        needed = goal.samples_needed(estimate)
+        allowed = _EXCESS_ENERGY_PER_ATOM * len(self._sampler.model.system.symbols)
+        if not goal.with_forces:
+            allowed = min(
+                allowed, max(0.5 * estimate.errors[0] * np.sqrt(estimate.samples / max(needed, 1)), 1e-9)
+            )
+        force_samples, energy_samples = (
+            needed if goal.with_forces else 0.0,
+            step.noise * estimate.samples / allowed,
+        )
+        # Both figures are noisy, so each is smoothed over the steps.
+        share = 1.0 if report.iterations == 1 else 0.4
+        report.force_samples += share * (force_samples - report.force_samples)
+        report.energy_samples += share * (energy_samples - report.energy_samples)
+
+
+def _is_worse(new: Estimate, old: Estimate) -> bool:
+    rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
+    return bool(rise > 5 * error + 1e-9 or new.variance > 10 * old.variance + 1e-3)

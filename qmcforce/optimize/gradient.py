@@ -1,0 +1,86 @@
+"""Sample the energy's gradient by the parameters, twice over, so that its noise is known too."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qmcforce.estimators.energy import Estimate
+from qmcforce.sampling.pack import Batch, Measure
+from qmcforce.sampling.production import make_energy_sums
+from qmcforce.sampling.sampler import Sampler
+
+_SETTLING_SWEEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """With O = ∂lnΨ/∂p, the gradient is 2 cov(E_L, O). Its first axis is the two halves of the samples."""
+
+    estimate: Estimate
+    jastrow: np.ndarray  # (2, parameters)
+    metric: np.ndarray  # cov(O, O)
+    stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
+    orbitals: list[np.ndarray]  # for each twist (2, 2 spins, mean-field orbitals, electrons); empty if frozen
+
+
+def sample_gradient(
+    sampler: Sampler, samples: float, directions: np.ndarray, orbitals: bool, with_forces: bool
+) -> Gradient:
+    """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
+    n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
+    energies = make_energy_sums(sampler, with_forces)
+    # Weighted sums of (1, O) times (1, E_L, O, ∂E_L/∂p).
+    moments = np.zeros((2, n_twists, sampler.threads, 1 + n, 2 + 2 * n))
+    orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
+
+    def record(half: int, twist: int, thread: int, batch: Batch) -> None:
+        energies.add(twist, thread, batch)
+        columns = np.ones((batch.weights.size, 2 + 2 * n))
+        columns[:, 1] = batch.energies.ravel()
+        if n:
+            by_sample = batch.parameter_slopes.transpose(1, 0, 3, 2).reshape(2, len(columns), -1)
+            columns[:, 2 + n :], columns[:, 2 : 2 + n] = by_sample @ directions
+        left = batch.weights.reshape(-1, 1) * columns[:, np.r_[0, 2 : 2 + n]]
+        moments[half, twist, thread] += left.T @ columns
+        orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
+
+    steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
+    measure = Measure(slopes=with_forces, jastrow=n > 0, orbitals=orbitals)
+    for half in range(2):
+        for done in range(0, steps, sampler.steps_per_round):
+            # The sweeps let the walkers adjust to new parameters, and make the halves independent.
+            sampler.run(
+                min(sampler.steps_per_round, steps - done),
+                measure,
+                partial(record, half),
+                0 if done else _SETTLING_SWEEPS,
+            )
+
+    totals = team.sum(moments.sum(axis=2))
+    halves, whole = _covariances(totals), _covariances(totals.sum(axis=0))
+    weights = sampler.parameters.twist_weights
+    orbital_gradients = []
+    for twist, own in enumerate(sampler.parameters.orbitals if orbitals else ()):
+        by_half = [
+            sum(orbital_sums[half, twist, thread] for thread in range(sampler.threads)) for half in range(2)
+        ]
+        sums = team.sum(np.array(by_half))
+        weight, weighted_energy = totals[:, twist, 0, :2].T.reshape(2, 2, 1, 1, 1)
+        gradient = 2 * (sums[:, 1] - sums[:, 0] * weighted_energy / weight) / weight
+        orbital_gradients.append(sampler.model.to_mean_field_basis(own, gradient))
+    return Gradient(
+        estimate=energies.estimate(team),
+        jastrow=2 * np.einsum("t,htp->hp", weights, halves[..., 0]),
+        metric=np.tensordot(weights, whole[..., 1 : 1 + n], 1),
+        stiffness=np.tensordot(weights, whole[..., 1 + n :], 1),
+        orbitals=orbital_gradients,
+    )
+
+
+def _covariances(sums: np.ndarray) -> np.ndarray:
+    means = sums / sums[..., :1, :1]
+    return means[..., 1:, 1:] - means[..., 1:, :1] * means[..., :1, 1:]

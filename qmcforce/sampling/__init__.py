@@ -1,0 +1,1 @@
+"""Markov chains over electron positions, on threads and ranks."""

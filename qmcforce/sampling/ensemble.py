@@ -1,0 +1,46 @@
+"""The walkers of one twist on one rank, and the tuning of their moves."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.parallel import Team
+from qmcforce.system import System
+from qmcforce.wavefunctions.lanes import WIDTH
+
+
+@dataclass(eq=False)
+class Ensemble:
+    electrons: np.ndarray  # (walkers, electrons, 3), one pack of walkers for each thread
+    step: float = 0.5
+    per_closeness: float = 0.0
+
+    @classmethod
+    def scattered(cls, system: System, threads: int, rng: np.random.Generator) -> Ensemble:
+        """Electrons around the nuclei, as in neutral atoms with spins as nearly paired as they can be."""
+        # Seats are taken in order, so each spin is spread over all atoms and a cation loses outer electrons.
+        walkers = np.empty((threads * WIDTH, system.n_electrons, 3))
+        for electrons in walkers:
+            atoms = np.repeat(
+                order := rng.permutation(len(system.symbols)), system.charges[order].astype(int)
+            )
+            seats = np.concatenate([np.arange(len(atoms))[::2], np.arange(len(atoms))[1::2]])
+            chosen = np.resize(seats, max(system.n_electrons, len(seats)))
+            homes = atoms[np.concatenate([chosen[: system.n_up], chosen[len(chosen) - system.n_down :]])]
+            electrons[:] = system.positions[homes] + 0.6 * rng.standard_normal(electrons.shape)
+        return cls(walkers)
+
+    def to_tree(self, team: Team) -> dict[str, Any]:
+        electrons = np.concatenate(team.gather(self.electrons))
+        return {"electrons": electrons, "step": self.step, "per_closeness": self.per_closeness}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Ensemble:
+        """This rank's share. Too few stored walkers are used twice, and part ways as they equilibrate."""
+        share = team.rank * threads * WIDTH + np.arange(threads * WIDTH)
+        electrons = np.take(tree["electrons"], share, axis=0, mode="wrap")
+        return cls(electrons, float(tree["step"]), float(tree["per_closeness"]))

@@ -1,0 +1,91 @@
+"""Single-electron Metropolis moves under the guiding density |Ψ|² (1 + Q/Q₀).
+
+Q grows as 1/distance² towards a node, so the guiding density stays finite there, and the weight
+1/(1 + Q/Q₀) makes every force estimator bounded. This is the reweighting of Attaccalite and Sorella,
+PRL 100, 114501 (2008), with a smooth switch and their exponent θ at ½.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.basis import add_values
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.determinant import accept, propose
+from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
+from qmcforce.wavefunctions.jastrow.radial import radial_at
+from qmcforce.wavefunctions.lanes import (
+    Array,
+    Real,
+    Vector,
+    clear,
+    dot,
+    exp,
+    minimum,
+    row,
+    splat,
+    sqrt,
+    squared_modulus,
+    where,
+)
+from qmcforce.wavefunctions.lattice import wrap
+from qmcforce.wavefunctions.trial import Trial, Walkers
+
+
+class Moves(NamedTuple):
+    """A proposal is Gaussian with variance step² · min_I (r_I² + core_I²): short moves near a nucleus."""
+
+    squared_cores: np.ndarray  # (atoms,)
+    per_closeness: float  # 1/Q₀; zero samples |Ψ|² itself
+
+
+@inlined
+def guiding_weight(moves: Moves, closeness: Real) -> Real:
+    return 1.0 / (1.0 + moves.per_closeness * closeness)
+
+
+@inlined
+def _spread(trial: Trial, moves: Moves, position: Vector) -> Real:
+    nearest = np.inf
+    for atom in range(len(moves.squared_cores)):
+        d = wrap(trial.basis.lattice, position - row(trial.basis.centres, atom))
+        nearest = minimum(nearest, dot(d, d) + moves.squared_cores[atom])
+    return nearest
+
+
+@kernel
+def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Array, uniforms: Array) -> Real:
+    """Try to move each electron once. Returns the number of moves accepted."""
+    jastrow, particles, state = trial.jastrow, walkers.particles, walkers.determinant
+    accepted = 0.0
+    for i in range(len(walkers.values)):
+        spread = _spread(trial, moves, particles[i])
+        position = particles[i] + step * sqrt(spread) * normals[i]
+        narrowing = spread / _spread(trial, moves, position)
+        exponent = 0.5 * dot(normals[i], normals[i]) * (1.0 - narrowing)
+        if jastrow.present:
+            fill_field(jastrow.couplings, walkers.collective, i)
+            exponent += 2.0 * collective_change(
+                jastrow.features, walkers.scratch, walkers.collective, i, position
+            )
+            exponent += 2.0 * radial_at(jastrow.radial, particles, i, position)
+            exponent -= 2.0 * radial_at(jastrow.radial, particles, i, particles[i])
+        clear(walkers.values[i])
+        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), walkers.values[i])
+        ratio, closeness = propose(trial.determinant, state, i, walkers.values[i])
+        other_spin = state.closeness[int(i < trial.determinant.n_up)]
+        guide_ratio = guiding_weight(moves, state.closeness[0] + state.closeness[1]) / guiding_weight(
+            moves, closeness + other_spin
+        )
+        odds = (
+            squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(200.0, exponent))
+        )
+        moved = uniforms[i] < odds
+        accept(trial.determinant, state, i, moved, closeness)
+        if jastrow.present:
+            accept_features(jastrow.couplings, walkers.collective, i, moved)
+        particles[i] = where(moved, position, particles[i])
+        accepted += where(moved, 1.0, 0.0)
+    return accepted

@@ -1,0 +1,111 @@
+"""Run the packs of walkers of every twist, one pack on each thread."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+
+import numpy as np
+
+from qmcforce.model import Model
+from qmcforce.parallel import Team
+from qmcforce.parameters import Parameters
+from qmcforce.sampling.ensemble import Ensemble
+from qmcforce.sampling.metropolis import Moves
+from qmcforce.sampling.pack import Batch, Measure, Pack
+from qmcforce.wavefunctions.lanes import WIDTH
+from qmcforce.wavefunctions.trial import number_kind
+
+# Called on a worker thread with the twist, the thread and the samples. Calls for one thread come in order.
+Sink = Callable[[int, int, Batch], None]
+
+_ROUND_WORK = 3e7
+
+
+class Sampler:
+    """A step is `sweeps` sweeps and one measurement, for every walker of every twist and rank."""
+
+    def __init__(
+        self,
+        model: Model,
+        parameters: Parameters,
+        ensembles: Sequence[Ensemble],
+        sweeps: int,
+        seeds: np.random.SeedSequence,
+        pool: Executor,
+        team: Team,
+    ) -> None:
+        self.model, self.ensembles, self.sweeps, self.team = model, ensembles, sweeps, team
+        self.threads = len(ensembles[0].electrons) // WIDTH
+        self._pool = pool
+        self._rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds.spawn(self.threads)]
+        self._squared_cores = (
+            np.array([_core_radius(model.nuclei[s].cusp_charge) for s in model.system.symbols]) ** 2
+        )
+        self.use(parameters)
+        examples = {number_kind(trial): trial for trial in self._trials}
+        self._packs = [
+            {kind: Pack(trial, model.hamiltonian) for kind, trial in examples.items()} for _ in self._rngs
+        ]
+
+    @property
+    def walkers_per_twist(self) -> int:
+        return WIDTH * self.threads * self.team.size
+
+    @property
+    def samples_per_step(self) -> int:
+        return self.walkers_per_twist * len(self.ensembles)
+
+    @property
+    def steps_per_round(self) -> int:
+        """About a second's work. It is counted and not timed, so that a run repeats exactly."""
+        system = self.model.system
+        n_electrons, size = system.n_electrons, len(system.symbols) + system.n_electrons
+        per_electron = (size + 10) * (8 if system.ecp else 2) + (300 if system.periodic else 0)
+        return max(
+            1,
+            int(_ROUND_WORK / (WIDTH * len(self.ensembles) * n_electrons * per_electron * (self.sweeps + 4))),
+        )
+
+    def use(self, parameters: Parameters) -> None:
+        self.parameters = parameters
+        self._trials = self.model.trials(parameters)
+
+    def prepare(self, announce: Callable[[], None]) -> None:
+        for trial in self._trials:
+            self._packs[0][number_kind(trial)].prepare(trial, Moves(self._squared_cores, 0.0), announce)
+
+    def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0) -> None:
+        """Take `steps` steps, after `settle` sweeps that are not measured."""
+        others = [
+            self._pool.submit(self._work, k, steps, measure, sink, settle) for k in range(1, self.threads)
+        ]
+        self._work(0, steps, measure, sink, settle)
+        for task in others:
+            task.result()
+
+    def _work(self, thread: int, steps: int, measure: Measure, sink: Sink, settle: int) -> None:
+        for twist, (trial, ensemble) in enumerate(zip(self._trials, self.ensembles, strict=True)):
+            pack = self._packs[thread][number_kind(trial)]
+            moves = Moves(self._squared_cores, ensemble.per_closeness)
+            chain = (
+                trial,
+                moves,
+                ensemble.electrons[thread * WIDTH : (thread + 1) * WIDTH],
+                self._rngs[thread],
+            )
+            if settle:
+                pack.run(*chain, steps=1, sweeps=settle, step=ensemble.step, measure=Measure())
+            longest = pack.longest_batch(self.sweeps)
+            for done in range(0, steps, longest):
+                count = min(longest, steps - done)
+                sink(
+                    twist,
+                    thread,
+                    pack.run(*chain, steps=count, sweeps=self.sweeps, step=ensemble.step, measure=measure),
+                )
+
+
+def _core_radius(cusp_charge: float) -> float:
+    """The length below which moves stop shrinking towards a nucleus."""
+    return 1.0 / max(cusp_charge, 1.0)

@@ -1,0 +1,112 @@
+"""A wavefunction and its walkers at one geometry, and how they are carried to the next."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.estimators.warp import warp_fractions
+from qmcforce.meanfield import MeanField
+from qmcforce.model import Model
+from qmcforce.optimize.driver import Report
+from qmcforce.parallel import Team
+from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.sampling.ensemble import Ensemble
+from qmcforce.system import System
+from qmcforce.twists import twist_at
+from qmcforce.wavefunctions.orbitals import carry, symmetric_form
+
+# Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
+_LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    identity: dict[str, Any]
+    mean_field: str
+    twist_setting: str  # how the twists were asked for
+    positions: np.ndarray
+    cell: np.ndarray | None
+    parameters: Parameters
+    ensembles: list[Ensemble]
+    optimisation: Report
+
+    def is_at(self, system: System) -> bool:
+        same_cell = self.cell is None or np.allclose(self.cell, np.asarray(system.cell), rtol=0, atol=1e-12)
+        return same_cell and np.allclose(self.positions, system.positions, rtol=0, atol=1e-12)
+
+    def cell_is_near(self, system: System) -> bool:
+        return bool(np.abs(self._deformation(system) - np.eye(3)).max() < _LARGEST_STRAIN)
+
+    def is_near(self, system: System) -> bool:
+        moves = self._moves(system)[0]
+        return (
+            self.cell_is_near(system)
+            and np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() < _LARGEST_MOVE
+        )
+
+    def warped_ensembles(self, model: Model) -> list[Ensemble]:
+        """Copies of the walkers, strained with the cell and moved with their nearest nuclei."""
+        deformation, moves = self._deformation(model.system), self._moves(model.system)[0]
+        ensembles = []
+        for ensemble in self.ensembles:
+            electrons = ensemble.electrons @ deformation
+            electrons += warp_fractions(model.lattice, self.positions @ deformation, electrons) @ moves
+            ensembles.append(dataclasses.replace(ensemble, electrons=electrons))
+        return ensembles
+
+    def carried_orbitals(self, old: Orbitals, new: MeanField, system: System) -> Orbitals:
+        orbitals = Orbitals(old.twist, old.weight, new)
+        if old.occupied is None:
+            return orbitals
+        before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
+        if np.iscomplexobj(before):
+            # An atom that was wrapped across the cell takes its functions' Bloch phase with it.
+            phases = np.exp(1j * self._moves(system)[1] @ twist_at(system, old.twist).kpoint)
+            before *= np.repeat(phases, np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel())[:, None]
+        transport = symmetric_form(new.orbitals, new.overlap).conj().T @ before
+        return orbitals.with_occupied(
+            tuple(carry(c, old.mean_field.levels, new.levels, transport) for c in old.occupied)
+        )
+
+    def _deformation(self, system: System) -> np.ndarray:
+        return (
+            np.eye(3) if self.cell is None or system.cell is None else np.linalg.solve(self.cell, system.cell)
+        )
+
+    def _moves(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """What is left of each atom's move after the strain: a short part, and a lattice vector."""
+        moves = system.positions - self.positions @ self._deformation(system)
+        if system.cell is None:
+            return moves, np.zeros_like(moves)
+        jumps = np.rint(moves @ np.linalg.inv(system.cell)) @ system.cell
+        return moves - jumps, jumps
+
+    def to_tree(self, team: Team) -> dict[str, Any]:
+        return {
+            "identity": self.identity,
+            "mean_field": self.mean_field,
+            "twist_setting": self.twist_setting,
+            "positions": self.positions,
+            "cell": self.cell,
+            "parameters": self.parameters.to_tree(),
+            "ensembles": [ensemble.to_tree(team) for ensemble in self.ensembles],
+            "optimisation": dataclasses.asdict(self.optimisation),
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Snapshot:
+        return cls(
+            identity=tree["identity"],
+            mean_field=tree["mean_field"],
+            twist_setting=tree["twist_setting"],
+            positions=tree["positions"],
+            cell=tree["cell"],
+            parameters=Parameters.from_tree(tree["parameters"]),
+            ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
+            optimisation=Report(**tree["optimisation"]),
+        )

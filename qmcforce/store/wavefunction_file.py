@@ -1,0 +1,35 @@
+"""The file that `QMC.save` writes and `QMC(wavefunction=...)` reads."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from qmcforce.errors import InputError, RunError
+from qmcforce.parallel import Team
+from qmcforce.store.tree import load_tree, save_tree
+
+KIND, VERSION = "qmcforce-wavefunction", 1
+
+
+def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) -> None:
+    """The root writes. Every rank returns once the file is there, or raises the root's error."""
+    failure = None
+    if team.is_root:
+        try:
+            save_tree(path, KIND, VERSION, contents)
+        except (InputError, RunError, OSError) as error:
+            failure = error
+    if (failure := team.broadcast(failure)) is not None:
+        raise failure
+
+
+def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    return load_tree(path, KIND, VERSION)[1]["wavefunction"]
+
+
+def mismatch(path: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
+    """The message for a wavefunction that belongs to another system."""
+    name = next(name for name in wanted if stored[name] != wanted[name])
+    return f"{path} is the wavefunction of another system: it has {name} {stored[name]}, not {wanted[name]}"

@@ -1,0 +1,250 @@
+"""Gaussian basis functions χ = S_lm(d) g(d²), summed over periodic images, and their adjoints.
+
+With u = d² and primes for d/du:  ∇χ = g ∇S + 2 g′ S d  and  ∇²χ = S (4u g″ + (4l + 6) g′).
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.core import types
+from numba.extending import overload
+
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_nucleus
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.harmonics import Harmonics, fill_curvatures, fill_harmonics
+from qmcforce.wavefunctions.lanes import (
+    Array,
+    Number,
+    Real,
+    Vector,
+    clear,
+    dot,
+    exp,
+    lane_minimum,
+    row,
+    unit_phase,
+)
+from qmcforce.wavefunctions.lattice import Lattice, wrap
+
+# In a molecule, a primitive is skipped when it is below exp(-30) in every lane.
+_NEGLIGIBLE_EXPONENT = 30.0
+
+ATOM = np.dtype([("first_function", int), ("first_image", int), ("last_image", int)])
+IMAGE = np.dtype([("first_shell", int), ("last_shell", int), ("max_l", int)])
+SHELL = np.dtype(
+    [("l", int), ("power", int), ("offset", int), ("first_primitive", int), ("last_primitive", int)]
+)
+
+
+class Basis(NamedTuple):
+    """Atoms of one species share a run of images. Each image lists the shells and primitives that reach."""
+
+    lattice: Lattice
+    centres: np.ndarray  # (atoms, 3)
+    atoms: np.ndarray  # ATOM records
+    images: np.ndarray  # IMAGE records
+    translations: np.ndarray  # (images, 3)
+    phases: np.ndarray  # (images,) exp(ik·T); its type makes the whole basis real or complex
+    turns_per_bohr: np.ndarray  # (1, 3) k/2π
+    shells: np.ndarray  # SHELL records: g = u^power Σ c exp(−αu)
+    primitives: np.ndarray  # (primitives, 2) α and c, the most diffuse of each shell first
+
+
+def _wrap_phase(basis: Basis, shift: Vector) -> Number:
+    """The Bloch phase of the lattice vector that wrapping removed."""
+    raise NotImplementedError("compiled code only")
+
+
+@overload(_wrap_phase, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+def _choose_wrap_phase(basis: Any, shift: Any) -> Any:
+    if isinstance(basis[basis.fields.index("phases")].dtype, types.Complex):
+        return lambda basis, shift: unit_phase(dot(shift, row(basis.turns_per_bohr, 0)))
+    return lambda basis, shift: 1.0
+
+
+@inlined
+def _from_atom(basis: Basis, atom: int, position: Vector) -> tuple[Vector, Number, float]:
+    """The wrapped displacement, its phase, and the largest exponent worth evaluating."""
+    direct = position - row(basis.centres, atom)
+    if basis.lattice.periodic:
+        wrapped = wrap(basis.lattice, direct)
+        largest = np.inf
+    else:
+        wrapped = direct
+        largest = _NEGLIGIBLE_EXPONENT / lane_minimum(dot(direct, direct))
+    return wrapped, _wrap_phase(basis, direct - wrapped), largest
+
+
+@inlined
+def _radial(primitives: np.ndarray, shell: Any, u: Real, largest: float) -> tuple[Real, Real, Real, Real]:
+    """g and three derivatives. The compiler drops those that the caller ignores."""
+    g0 = g1 = g2 = g3 = 0.0
+    for p in range(shell.first_primitive, shell.last_primitive):
+        alpha = primitives[p, 0]
+        if alpha > largest:
+            break
+        term = primitives[p, 1] * exp(-alpha * u)
+        g0 += term
+        g1 -= alpha * term
+        g2 += alpha * alpha * term
+        g3 -= alpha * alpha * alpha * term
+    for _ in range(shell.power):
+        g0, g1, g2, g3 = u * g0, g0 + u * g1, 2.0 * g1 + u * g2, 3.0 * g2 + u * g3
+    return g0, g1, g2, g3
+
+
+@kernel
+def add_values(basis: Basis, harmonics: Harmonics, position: Vector, weight: Real, out: Array) -> None:
+    """out += weight · χ(position)."""
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        wrapped, home_phase, largest = _from_atom(basis, atom, position)
+        for image in range(home.first_image, home.last_image):
+            d = wrapped - row(basis.translations, image)
+            u = dot(d, d)
+            factor = weight * home_phase * basis.phases[image]
+            fill_harmonics(harmonics, basis.images[image].max_l, d)
+            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+                shell = basis.shells[index]
+                g = factor * _radial(basis.primitives, shell, u, largest)[0]
+                first = home.first_function + shell.offset
+                if shell.l == 0:
+                    out[first] += g
+                    continue
+                for m in range(2 * shell.l + 1):
+                    out[first + m] += g * harmonics.values[shell.l * shell.l + m]
+
+
+@kernel
+def values_and_kinetic(
+    basis: Basis, harmonics: Harmonics, position: Vector, drift: Vector, values: Array, kinetic: Array
+) -> None:
+    """values = χ and kinetic = −½∇²χ − drift·∇χ."""
+    clear(values)
+    clear(kinetic)
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        wrapped, home_phase, largest = _from_atom(basis, atom, position)
+        for image in range(home.first_image, home.last_image):
+            d = wrapped - row(basis.translations, image)
+            u = dot(d, d)
+            along = dot(drift, d)
+            phase = home_phase * basis.phases[image]
+            fill_harmonics(harmonics, basis.images[image].max_l, d)
+            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+                shell = basis.shells[index]
+                g0, g1, g2, _ = _radial(basis.primitives, shell, u, largest)
+                g = phase * g0
+                radial_part = phase * (-2.0 * u * g2 - (2 * shell.l + 3 + 2.0 * along) * g1)
+                first = home.first_function + shell.offset
+                if shell.l == 0:
+                    values[first] += g
+                    kinetic[first] += radial_part
+                    continue
+                for m in range(2 * shell.l + 1):
+                    lm = shell.l * shell.l + m
+                    values[first + m] += g * harmonics.values[lm]
+                    kinetic[first + m] += radial_part * harmonics.values[lm]
+                    kinetic[first + m] -= g * dot(drift, harmonics.gradients[lm])
+
+
+@inlined
+def _combine(harmonics: Harmonics, l: int, weights: Array, first: int, phase: Number) -> tuple[Real, Vector]:
+    """The polynomial Re Σ_m weight_m phase S_lm, and its gradient."""
+    value = gradient = 0.0
+    for m in range(2 * l + 1):
+        weight = (weights[first + m] * phase).real
+        value += weight * harmonics.values[l * l + m]
+        gradient += weight * harmonics.gradients[l * l + m]
+    return value, gradient
+
+
+@kernel
+def contract(
+    basis: Basis, harmonics: Harmonics, position: Vector, weights: Array, seed: Real, adjoint: Adjoint
+) -> tuple[Real, Vector, Real]:
+    """Value, gradient and Laplacian of F = Re Σ weights χ. The nuclei and strain get `seed` times dF."""
+    value = gradient = laplacian = 0.0
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        wrapped, home_phase, largest = _from_atom(basis, atom, position)
+        for image in range(home.first_image, home.last_image):
+            d = wrapped - row(basis.translations, image)
+            u = dot(d, d)
+            phase = home_phase * basis.phases[image]
+            fill_harmonics(harmonics, basis.images[image].max_l, d)
+            radial = angular = 0.0
+            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+                shell = basis.shells[index]
+                g0, g1, g2, _ = _radial(basis.primitives, shell, u, largest)
+                first = home.first_function + shell.offset
+                if shell.l == 0:
+                    p = (weights[first] * phase).real
+                else:
+                    p, slope = _combine(harmonics, shell.l, weights, first, phase)
+                    angular += g0 * slope
+                value += p * g0
+                radial += p * g1
+                laplacian += p * (4.0 * u * g2 + (4 * shell.l + 6) * g1)
+            image_gradient = angular + 2.0 * radial * d
+            gradient += image_gradient
+            add_from_nucleus(adjoint, atom, d, seed * image_gradient)
+    return value, gradient, laplacian
+
+
+@kernel
+def kinetic_adjoint(
+    basis: Basis,
+    harmonics: Harmonics,
+    position: Vector,
+    drift: Vector,
+    values_bar: Array,
+    kinetic_bar: Array,
+    energy: Adjoint,
+    log: Adjoint,
+) -> tuple[Vector, Vector]:
+    """The adjoint of `values_and_kinetic` at fixed drift. Returns the electron's share for each output.
+
+    The energy changes as Re Σ (values_bar χ + kinetic_bar (−½∇²χ − drift·∇χ)). Ψ is linear in this
+    electron's values with the same coefficients, so ln|Ψ| changes as Re Σ kinetic_bar χ.
+    """
+    energy_total = log_total = 0.0
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        wrapped, home_phase, largest = _from_atom(basis, atom, position)
+        for image in range(home.first_image, home.last_image):
+            d = wrapped - row(basis.translations, image)
+            u = dot(d, d)
+            along = dot(drift, d)
+            phase = home_phase * basis.phases[image]
+            fill_harmonics(harmonics, basis.images[image].max_l, d)
+            fill_curvatures(harmonics, basis.images[image].max_l, drift)
+            energy_radial = energy_angular = log_radial = log_angular = 0.0
+            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+                shell = basis.shells[index]
+                l = shell.l
+                g0, g1, g2, g3 = _radial(basis.primitives, shell, u, largest)
+                first = home.first_function + shell.offset
+                if l == 0:
+                    a = (values_bar[first] * phase).real
+                    b = (kinetic_bar[first] * phase).real
+                else:
+                    a, a_slope = _combine(harmonics, l, values_bar, first, phase)
+                    b, b_slope = _combine(harmonics, l, kinetic_bar, first, phase)
+                    log_angular += g0 * b_slope
+                    energy_radial -= g1 * dot(drift, b_slope)
+                    energy_angular += g0 * a_slope - (2.0 * u * g2 + (2 * l + 3 + 2.0 * along) * g1) * b_slope
+                    for m in range(2 * l + 1 if l > 1 else 0):
+                        weight = (kinetic_bar[first + m] * phase).real
+                        energy_angular -= g0 * weight * harmonics.curvatures[l * l + m]
+                log_radial += b * g1
+                energy_radial += a * g1 - b * (2.0 * u * g3 + (2 * l + 5 + 2.0 * along) * g2)
+            log_gradient = log_angular + 2.0 * log_radial * d
+            energy_gradient = energy_angular + 2.0 * energy_radial * d - 2.0 * log_radial * drift
+            log_total += log_gradient
+            energy_total += energy_gradient
+            add_from_nucleus(log, atom, d, log_gradient)
+            add_from_nucleus(energy, atom, d, energy_gradient)
+    return energy_total, log_total

@@ -1,0 +1,96 @@
+"""Real solid harmonics S_lm up to g, in PySCF's order and proportions, stored at index l² + m.
+
+Each derivative of S_lm is a combination of the S_(l−1)m′. One table of those coefficients gives gradients
+and Hessians, and by Euler's theorem, l S = d·∇S, the values too.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from pyscf.gto import cart2sph
+
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Vector, dot, plain, row, zeros
+
+MAX_L = 4
+_COUNT = (MAX_L + 1) ** 2
+# Generic points, on which polynomials are matched to each other exactly.
+PROBES = np.random.default_rng(0).normal(size=(60, 3))
+
+
+def monomials(l: int, points: np.ndarray) -> np.ndarray:
+    """xᵃyᵇzᶜ with a + b + c = l, in PySCF's order: (points, monomials)."""
+    powers = np.array([(a, b, l - a - b) for a in range(l, -1, -1) for b in range(l - a, -1, -1)])
+    return np.prod(points[:, None, :] ** powers, axis=2)
+
+
+def solid_harmonics(l: int, points: np.ndarray) -> np.ndarray:
+    """(points, 2l + 1). The first two are 1 and (x, y, z)."""
+    return monomials(l, points) if l < 2 else monomials(l, points) @ cart2sph(l)
+
+
+def _lowering_table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, lower, coefficients = [0] * 5, [], []
+    for l in range(2, MAX_L + 1):
+        # A complex step differentiates a polynomial to rounding error.
+        slopes = [solid_harmonics(l, PROBES + 1e-30j * axis).imag * 1e30 for axis in np.eye(3)]
+        fit = np.stack([np.linalg.lstsq(solid_harmonics(l - 1, PROBES), s)[0].T for s in slopes], axis=-1)
+        for combination in fit:
+            for m in np.flatnonzero(np.abs(combination).max(axis=1) > 1e-10):
+                lower.append((l - 1) ** 2 + m)
+                coefficients.append(combination[m])
+            starts.append(len(lower))
+    return np.array(starts), np.array(lower), np.array(coefficients)
+
+
+_STARTS, _LOWER, _COEFFICIENTS = _lowering_table()
+_INVERSE_DEGREE = 1 / np.maximum(np.floor(np.sqrt(np.arange(_COUNT))), 1)
+
+
+class Harmonics(NamedTuple):
+    """Scratch space for the harmonics of one displacement."""
+
+    values: Array
+    gradients: Array
+    curvatures: Array  # the Hessian times a given direction
+
+
+def make_harmonics() -> Harmonics:
+    """The entries that are the same for every displacement are set here."""
+    harmonics = Harmonics(zeros("real", _COUNT), zeros("vector", _COUNT), zeros("vector", _COUNT))
+    plain(harmonics.values)[0] = 1
+    plain(harmonics.gradients)[1:4] = np.eye(3)[:, :, None]
+    return harmonics
+
+
+@kernel
+def _fill_from_d_shell(values: Array, gradients: Array, max_l: int, d: Vector) -> None:
+    for index in range(4, (max_l + 1) * (max_l + 1)):
+        gradient = 0.0
+        for entry in range(_STARTS[index], _STARTS[index + 1]):
+            gradient += row(_COEFFICIENTS, entry) * values[_LOWER[entry]]
+        gradients[index] = gradient
+        values[index] = dot(d, gradient) * _INVERSE_DEGREE[index]
+
+
+@inlined
+def fill_harmonics(harmonics: Harmonics, max_l: int, d: Vector) -> None:
+    """Values and gradients up to `max_l`."""
+    if max_l > 0:
+        harmonics.values[1] = d.x
+        harmonics.values[2] = d.y
+        harmonics.values[3] = d.z
+        if max_l > 1:
+            _fill_from_d_shell(harmonics.values, harmonics.gradients, max_l, d)
+
+
+@inlined
+def fill_curvatures(harmonics: Harmonics, max_l: int, direction: Vector) -> None:
+    """∇(direction·∇S), after `fill_harmonics`."""
+    for index in range(4, (max_l + 1) * (max_l + 1)):
+        curvature = 0.0
+        for entry in range(_STARTS[index], _STARTS[index + 1]):
+            curvature += row(_COEFFICIENTS, entry) * dot(direction, harmonics.gradients[_LOWER[entry]])
+        harmonics.curvatures[index] = curvature

@@ -1,0 +1,234 @@
+"""A Jastrow factor apart from any geometry: its terms, its coefficients, and how those may change.
+
+Coefficients are shared by element and invariant under rotation, so they stay nearly optimal as atoms move.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import comb
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qmcforce.wavefunctions.jastrow.collective import Couplings
+from qmcforce.wavefunctions.jastrow.features import Features
+from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms
+from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
+from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves
+from qmcforce.wavefunctions.shells import Shell, make_basis
+from qmcforce.wavefunctions.trial import Jastrow
+
+_LONGEST_CUTOFF = 20.0
+# The cutoff starts at this share of the largest one that fits, so that the cell can shrink a little.
+_CUTOFF_MARGIN = 0.95
+_PAIR_SCALE, _NUCLEAR_SCALE = 2.0, 1.5
+_PAIR_CUSPS = (0.25, 0.5)
+_HIGHEST_POWER = LOWEST_POWER + POWERS - 1
+_CORE_POWER = 6
+# The core term ends at this many widths of the tightest Gaussian: further out the orbitals mimic the cusp.
+_CORE_WIDTHS = 2.1
+_WAVE_SHELLS = 6
+
+
+class Nucleus(NamedTuple):
+    charge: float
+    cusp_charge: float  # the Z of the −Z/r that remains at the origin
+    tightest_exponent: float  # of its orbital basis
+
+
+@dataclass(frozen=True, eq=False)
+class JastrowFactor:
+    """The radial functions are: equal spins, opposite spins, then a long and a core one for each element.
+
+    `coefficients` holds theirs, then an equal-spin and an opposite-spin value for each pair of an element's
+    Gaussian shells with the same l, then those two and one for the nuclei for each group of plane waves.
+    """
+
+    elements: tuple[str, ...]
+    shapes: np.ndarray  # (functions, 2) 1/cutoff and 1/scale
+    cusps: np.ndarray  # (functions,) slopes at zero distance
+    shells: np.ndarray  # (shells, 3) element index, l and exponent
+    wave_indices: np.ndarray  # (waves, 3) in the reciprocal vectors of the user's cell
+    wave_groups: np.ndarray  # (waves,) waves of about one length share their coefficients
+    coefficients: np.ndarray
+
+    @classmethod
+    def starting(
+        cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None
+    ) -> JastrowFactor:
+        """The simplest factor with exact cusps."""
+        per_cutoff = 1 / _usual_cutoff(lattice)
+        shapes, cusps, shells = [(per_cutoff, 1 / _PAIR_SCALE)] * 2, list(_PAIR_CUSPS), []
+        for index, nucleus in enumerate(nuclei.values()):
+            per_core = max(np.sqrt(nucleus.tightest_exponent) / _CORE_WIDTHS, per_cutoff)
+            shapes += [(per_cutoff, 1 / _NUCLEAR_SCALE), (per_core, 0.0)]
+            cusps += [0.0, -nucleus.cusp_charge]
+            shells += [(index, l, alpha) for l, alpha in _feature_shells(nucleus, lattice.periodic)]
+        indices, groups = _wave_groups(lattice, cell)
+        factor = cls(
+            tuple(nuclei), np.array(shapes), np.array(cusps), np.array(shells), indices, groups, np.zeros(0)
+        )
+        return factor.with_coefficients(
+            np.zeros(factor._layout[2] + 3 * (groups.max(initial=-1) + 1))
+        )._with_cusps()
+
+    @classmethod
+    def absent(cls, elements: Sequence[str]) -> JastrowFactor:
+        none = np.zeros(0)
+        return cls(
+            tuple(elements),
+            np.zeros((0, 2)),
+            none,
+            np.zeros((0, 3)),
+            np.zeros((0, 3), int),
+            none.astype(int),
+            none,
+        )
+
+    @property
+    def present(self) -> bool:
+        return len(self.coefficients) > 0
+
+    def with_coefficients(self, coefficients: np.ndarray) -> JastrowFactor:
+        return dataclasses.replace(self, coefficients=coefficients)
+
+    def fitted_to(self, lattice: Lattice) -> JastrowFactor:
+        """The cutoffs are held fixed, as the stress assumes, until the cell no longer suits them."""
+        usual = _usual_cutoff(lattice)
+        if not self.present or 0.8 * usual < 1 / self.shapes[0, 0] <= inscribed_radius(lattice):
+            return self
+        shapes = self.shapes.copy()
+        shapes[:, 0] = np.where(shapes[:, 1] > 0, 1 / usual, np.maximum(shapes[:, 0], 1 / usual))
+        return dataclasses.replace(self, shapes=shapes)._with_cusps()
+
+    def free_directions(self) -> np.ndarray:
+        """(coefficients, parameters): the changes that keep every cusp. A unit step changes J by about 1."""
+        radial = [
+            _flat_bernstein(_HIGHEST_POWER if per_scale else _CORE_POWER) for per_scale in self.shapes[:, 1]
+        ]
+        return scipy.linalg.block_diag(*radial, np.eye(len(self.coefficients) - POWERS * len(radial)))
+
+    def at(
+        self,
+        symbols: Sequence[str],
+        positions: np.ndarray,
+        charges: np.ndarray,
+        lattice: Lattice,
+        cell: np.ndarray | None,
+        electrons: tuple[int, int],
+    ) -> Jastrow:
+        """The kernels' tables for one geometry."""
+        n_up, n_electrons = electrons[0], sum(electrons)
+        kinds = np.array([self.elements.index(symbol) for symbol in symbols])
+        is_down = np.arange(n_electrons) >= n_up
+        first = np.array([np.concatenate([is_down != spin, 2 + 2 * kinds]) for spin in (False, True)], int)
+        last = first + np.repeat([1, 2], [n_electrons, len(symbols)])
+        radial = RadialTerms(
+            lattice, n_up, n_electrons, np.stack([first, last], axis=-1), self.shapes, self.coefficients
+        )
+
+        shells, blocks, first_wave_slot = self._layout
+        gaussians = make_basis(shells, symbols, positions, lattice)
+        first_wave = sum(shell.size for symbol in symbols for shell in shells[symbol])
+        to_reduced = np.eye(3) if cell is None else np.rint(lattice.vectors @ np.linalg.inv(cell))
+        waves = make_plane_waves(lattice, self.wave_indices @ to_reduced.T)
+        wave_slots = np.repeat(first_wave_slot + 3 * self.wave_groups, 2)
+        wave_features = first_wave + np.arange(len(wave_slots))
+        starts = gaussians.atoms["first_function"]
+        entries = [
+            blocks[symbol] + np.array([start, start, 0])
+            for symbol, start in zip(symbols, starts, strict=True)
+        ]
+        couplings = Couplings(
+            n_up=n_up,
+            entries=np.vstack([*entries, np.column_stack([wave_features, wave_features, wave_slots])]),
+            ion_slots=wave_slots + 2,
+            ion_features=(np.exp(1j * waves.vectors @ positions.T) @ charges).view(float),
+            charges=np.array(charges, float),
+            coefficients=self.coefficients,
+        )
+        return Jastrow(self.present, radial, Features(gaussians, waves, first_wave), couplings)
+
+    def to_tree(self) -> dict[str, Any]:
+        tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {**tree, "elements": " ".join(self.elements)}
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> JastrowFactor:
+        arrays = {name: np.array(value, order="C") for name, value in tree.items() if name != "elements"}
+        return cls(elements=tuple(tree["elements"].split()), **arrays)
+
+    @functools.cached_property
+    def _layout(self) -> tuple[dict[str, list[Shell]], dict[str, np.ndarray], int]:
+        """Each element's shells and its block of M, and the first coefficient after those blocks."""
+        slot, shells, blocks = POWERS * len(self.shapes), {}, {}
+        for index, element in enumerate(self.elements):
+            own = shells[element] = [
+                Shell(int(l), np.array([alpha]), np.array([(4 * alpha) ** (l / 2)]))
+                for kind, l, alpha in self.shells
+                if kind == index
+            ]
+            offsets = np.cumsum([0] + [shell.size for shell in own])
+            entries = set()
+            for a, b in itertools.combinations_with_replacement(range(len(own)), 2):
+                if own[a].l == own[b].l:
+                    for m in range(own[a].size):
+                        entries |= {
+                            (offsets[a] + m, offsets[b] + m, slot),
+                            (offsets[b] + m, offsets[a] + m, slot),
+                        }
+                    slot += 2
+            blocks[element] = np.array(sorted(entries), int).reshape(-1, 3)
+        return shells, blocks, slot
+
+    def _with_cusps(self) -> JastrowFactor:
+        coefficients = self.coefficients.copy()
+        powers = LOWEST_POWER + np.arange(POWERS)
+        for function, (shape, cusp) in enumerate(zip(self.shapes, self.cusps, strict=True)):
+            own = coefficients[function * POWERS : (function + 1) * POWERS]
+            power = LOWEST_POWER if shape[1] else _CORE_POWER
+            own[power - LOWEST_POWER] += (-cusp / shape.sum() - powers @ own) / power
+        return self.with_coefficients(coefficients)
+
+
+def _usual_cutoff(lattice: Lattice) -> float:
+    return min(_CUTOFF_MARGIN * inscribed_radius(lattice), _LONGEST_CUTOFF)
+
+
+def _flat_bernstein(degree: int) -> np.ndarray:
+    """Bernstein polynomials in t as powers of t. The last two are joined, so all are flat at t = 1."""
+    table = np.zeros((POWERS, degree - LOWEST_POWER))
+    for k in range(LOWEST_POWER, degree + 1):
+        for power in range(k, degree + 1):
+            weight = (-1) ** (power - k) * comb(degree, power) * comb(power, k)
+            table[power - LOWEST_POWER, min(k, degree - 1) - LOWEST_POWER] += weight
+    return table
+
+
+def _feature_shells(nucleus: Nucleus, periodic: bool) -> list[tuple[int, float]]:
+    """Even-tempered Gaussians, from the valence tail in to the innermost electrons.
+
+    In a cell the plane waves take over from the widest ones, which would need many images.
+    """
+    widest = 0.33 if periodic else 0.11
+    tightest = max(1.0, 0.7 * nucleus.charge, 0.7 * nucleus.cusp_charge**2)
+    count = int(np.clip(np.rint(np.log(tightest / widest) / np.log(3)) + 1, 2, 6))
+    s_exponents = np.geomspace(widest, tightest, count)
+    shells = [(0, alpha) for alpha in s_exponents] + [(1, 1.4 * alpha) for alpha in s_exponents[:-1]]
+    return shells + ([(2, 0.1 * nucleus.charge)] if nucleus.charge > 2 else [])
+
+
+def _wave_groups(lattice: Lattice, cell: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """The shortest reciprocal vectors, grouped as the shells of a cube with the same volume."""
+    if cell is None:
+        return np.zeros((0, 3), int), np.zeros(0, int)
+    unit = 2 * np.pi / abs(np.linalg.det(cell)) ** (1 / 3)
+    vectors = 2 * np.pi * half_space_indices(lattice, unit * np.sqrt(_WAVE_SHELLS + 0.5)) @ lattice.duals
+    groups = np.unique(np.rint((vectors**2).sum(axis=1) / unit**2), return_inverse=True)[1]
+    return np.rint(vectors @ cell.T / (2 * np.pi)).astype(int), groups

@@ -1,0 +1,103 @@
+"""The one-electron features f(r) of the collective Jastrow term: Gaussians, then cos and sin of each G·r.
+
+Strain holds the whole-number indices of G fixed, so it leaves the value of a plane wave unchanged.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
+from qmcforce.wavefunctions.basis import Basis, add_values, contract, kinetic_adjoint, values_and_kinetic
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.harmonics import Harmonics
+from qmcforce.wavefunctions.lanes import Array, Real, Vector, clear, dot, row, splat
+from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
+
+
+class Features(NamedTuple):
+    gaussians: Basis
+    waves: PlaneWaves
+    first_wave: int
+
+
+class FeatureScratch(NamedTuple):
+    harmonics: Harmonics
+    waves: WaveScratch
+
+
+@inlined
+def _wave_sum(features: Features, scratch: FeatureScratch, g: int, weights: Array) -> tuple[Real, Real]:
+    """The weighted sum of wave g's two features, and its derivative by G·r."""
+    wave = scratch.waves.values[g]
+    even, odd = weights[features.first_wave + 2 * g], weights[features.first_wave + 2 * g + 1]
+    return even * wave.real + odd * wave.imag, odd * wave.real - even * wave.imag
+
+
+@kernel
+def feature_values(features: Features, scratch: FeatureScratch, position: Vector, out: Array) -> None:
+    clear(out)
+    add_values(features.gaussians, scratch.harmonics, position, splat(1.0), out)
+    fill_waves(features.waves, position, scratch.waves)
+    for g in range(len(features.waves.vectors)):
+        out[features.first_wave + 2 * g] = scratch.waves.values[g].real
+        out[features.first_wave + 2 * g + 1] = scratch.waves.values[g].imag
+
+
+@kernel
+def contract_features(
+    features: Features,
+    scratch: FeatureScratch,
+    position: Vector,
+    weights: Array,
+    seed: Real,
+    adjoint: Adjoint,
+) -> tuple[Vector, Real]:
+    """Gradient and Laplacian of weights·f. The nuclei and the strain get `seed` times its derivative."""
+    _, gradient, laplacian = contract(features.gaussians, scratch.harmonics, position, weights, seed, adjoint)
+    fill_waves(features.waves, position, scratch.waves)
+    for g in range(len(features.waves.vectors)):
+        wavevector = row(features.waves.vectors, g)
+        value, slope = _wave_sum(features, scratch, g, weights)
+        gradient += slope * wavevector
+        laplacian -= value * dot(wavevector, wavevector)
+    return gradient, laplacian
+
+
+@inlined
+def feature_kinetic(
+    features: Features, scratch: FeatureScratch, position: Vector, drift: Vector, spare: Array, out: Array
+) -> None:
+    """out = −½∇²f − drift·∇f."""
+    values_and_kinetic(features.gaussians, scratch.harmonics, position, drift, spare, out)
+    fill_waves(features.waves, position, scratch.waves)
+    for g in range(len(features.waves.vectors)):
+        wavevector, wave = row(features.waves.vectors, g), scratch.waves.values[g]
+        kinetic, along = 0.5 * dot(wavevector, wavevector), dot(drift, wavevector)
+        out[features.first_wave + 2 * g] = kinetic * wave.real + along * wave.imag
+        out[features.first_wave + 2 * g + 1] = kinetic * wave.imag - along * wave.real
+
+
+@inlined
+def feature_kinetic_adjoint(
+    features: Features,
+    scratch: FeatureScratch,
+    position: Vector,
+    drift: Vector,
+    values_bar: Array,
+    kinetic_bar: Array,
+    energy: Adjoint,
+    unused: Adjoint,
+) -> Vector:
+    """The adjoint of `feature_values` and `feature_kinetic` together. Returns the electron's share."""
+    gradient, _ = kinetic_adjoint(
+        features.gaussians, scratch.harmonics, position, drift, values_bar, kinetic_bar, energy, unused
+    )
+    fill_waves(features.waves, position, scratch.waves)
+    for g in range(len(features.waves.vectors)):
+        wavevector = row(features.waves.vectors, g)
+        value, slope = _wave_sum(features, scratch, g, kinetic_bar)
+        kinetic_slope = 0.5 * dot(wavevector, wavevector) * slope + dot(drift, wavevector) * value
+        gradient += (kinetic_slope + _wave_sum(features, scratch, g, values_bar)[1]) * wavevector
+        add_strain(energy, wavevector, slope * drift - value * wavevector)
+    return gradient

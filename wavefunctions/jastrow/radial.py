@@ -1,0 +1,186 @@
+"""Jastrow terms of one distance: u(r) = Σ_{k≥3} c_k t^k with t = (1 − r/cutoff) / (1 + r/scale).
+
+u and its first two derivatives vanish at the cutoff, which in a cell lies inside the wrapped region.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Real, Vector, any_lane, dot, maximum, splat, sqrt, where
+from qmcforce.wavefunctions.lattice import Lattice, wrap
+
+LOWEST_POWER = 3
+POWERS = 8
+
+
+class RadialTerms(NamedTuple):
+    lattice: Lattice
+    n_up: int
+    n_electrons: int
+    functions: np.ndarray  # (2 spins, particles, 2) the run of functions between an electron and a particle
+    shapes: np.ndarray  # (functions, 2) 1/cutoff and 1/scale
+    coefficients: np.ndarray  # function f starts at f · POWERS
+
+
+@inlined
+def _functions(terms: RadialTerms, electron: int, particle: int) -> tuple[int, int]:
+    spin = int(electron >= terms.n_up)
+    return terms.functions[spin, particle, 0], terms.functions[spin, particle, 1]
+
+
+@inlined
+def _reaches(terms: RadialTerms, function: int, r: Real) -> bool:
+    return any_lane(r * terms.shapes[function, 0] < 1.0)
+
+
+@inlined
+def _variable(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, Real, Real]:
+    """t and its three derivatives by r."""
+    per_cutoff, per_scale = terms.shapes[function, 0], terms.shapes[function, 1]
+    q = 1.0 / (1.0 + r * per_scale)
+    t = maximum(0.0, (1.0 - r * per_cutoff) * q)
+    t1 = where(t > 0.0, -(per_cutoff + per_scale) * q * q, 0.0)
+    t2 = -2.0 * per_scale * q * t1
+    return t, t1, t2, -3.0 * per_scale * q * t2
+
+
+@inlined
+def _evaluate(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, Real, Real]:
+    """u and its three derivatives by r. The compiler drops those that the caller ignores."""
+    t, t1, t2, t3 = _variable(terms, function, r)
+    p0 = p1 = p2 = p3 = 0.0
+    for step in range(POWERS):
+        k = LOWEST_POWER + POWERS - 1 - step
+        c = terms.coefficients[function * POWERS + k - LOWEST_POWER]
+        p0 = p0 * t + c
+        p1 = p1 * t + k * c
+        p2 = p2 * t + k * (k - 1) * c
+        p3 = p3 * t + k * (k - 1) * (k - 2) * c
+    p0, p1, p2 = p0 * (t * t * t), p1 * (t * t), p2 * t
+    return p0, p1 * t1, p2 * t1 * t1 + p1 * t2, (p3 * t1 * t1 + 3.0 * p2 * t2) * t1 + p1 * t3
+
+
+@kernel
+def _add_coefficient_derivatives(
+    terms: RadialTerms, function: int, r: Real, u0_bar: Real, u1_bar: Real, u2_bar: Real, out: Array
+) -> None:
+    t, t1, t2, _ = _variable(terms, function, r)
+    p0_bar, p1_bar, p2_bar = u0_bar * t * t, (u1_bar * t1 + u2_bar * t2) * t, u2_bar * t1 * t1
+    power = t
+    for k in range(LOWEST_POWER, LOWEST_POWER + POWERS):
+        out[function * POWERS + k - LOWEST_POWER] += power * (p0_bar + k * p1_bar + k * (k - 1) * p2_bar)
+        power *= t
+
+
+@kernel
+def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vector) -> Real:
+    """The terms that involve `electron`, if it were at `position`."""
+    total = 0.0
+    for particle in range(len(particles)):
+        if particle != electron:
+            d = wrap(terms.lattice, position - particles[particle])
+            r = sqrt(dot(d, d))
+            first, last = _functions(terms, electron, particle)
+            for function in range(first, last):
+                if function == first or _reaches(terms, function, r):
+                    total += _evaluate(terms, function, r)[0]
+    return total
+
+
+@kernel
+def radial_at_adjoint(
+    terms: RadialTerms,
+    particles: Array,
+    electron: int,
+    position: Vector,
+    seed: Real,
+    with_parameters: bool,
+    adjoint: Adjoint,
+) -> Vector:
+    """Add `seed` times the derivatives of `radial_at`. Returns the share of `position`."""
+    total = 0.0
+    for particle in range(len(particles)):
+        if particle != electron:
+            d = wrap(terms.lattice, position - particles[particle])
+            r = sqrt(dot(d, d))
+            slope = 0.0
+            first, last = _functions(terms, electron, particle)
+            for function in range(first, last):
+                if function == first or _reaches(terms, function, r):
+                    slope += _evaluate(terms, function, r)[1]
+                    if with_parameters:
+                        nothing = splat(0.0)
+                        _add_coefficient_derivatives(
+                            terms, function, r, seed, nothing, nothing, adjoint.parameters
+                        )
+            gradient = (seed * slope / r) * d
+            add_from_particle(adjoint, particle, d, gradient)
+            total += gradient
+    return total
+
+
+@kernel
+def radial_laplacian(terms: RadialTerms, particles: Array, log: Adjoint) -> Real:
+    """Σ_i ∇_i²J. The gradients of J are added to `log`."""
+    laplacian = 0.0
+    for electron in range(terms.n_electrons):
+        total = 0.0
+        for particle in range(electron + 1, len(particles)):
+            d = wrap(terms.lattice, particles[electron] - particles[particle])
+            r = sqrt(dot(d, d))
+            u1 = u2 = 0.0
+            first, last = _functions(terms, electron, particle)
+            for function in range(first, last):
+                if function == first or _reaches(terms, function, r):
+                    u = _evaluate(terms, function, r)
+                    u1 += u[1]
+                    u2 += u[2]
+            slope = u1 / r
+            laplacian += (u2 + 2.0 * slope) * (2.0 if particle < terms.n_electrons else 1.0)
+            add_from_particle(log, particle, d, slope * d)
+            total += slope * d
+        log.particles[electron] += total
+    return laplacian
+
+
+@kernel
+def radial_kinetic_adjoint(
+    terms: RadialTerms, particles: Array, with_parameters: bool, energy: Adjoint, log: Adjoint
+) -> None:
+    """Add the derivatives of Σ_i (−½∇_i²J − D_i·∇_iJ) at fixed D = ∇ln|Ψ|, which `log` holds."""
+    for electron in range(terms.n_electrons):
+        total = 0.0
+        for particle in range(electron + 1, len(particles)):
+            d = wrap(terms.lattice, particles[electron] - particles[particle])
+            r = sqrt(dot(d, d))
+            per_r = 1.0 / r
+            if particle < terms.n_electrons:
+                drift, mobility = log.particles[electron] - log.particles[particle], 1.0
+            else:
+                drift, mobility = log.particles[electron], 0.5
+            along = dot(drift, d) * per_r
+            u1_bar = -2.0 * mobility * per_r - along
+            u1 = u2 = u3 = 0.0
+            first, last = _functions(terms, electron, particle)
+            for function in range(first, last):
+                if function == first or _reaches(terms, function, r):
+                    u = _evaluate(terms, function, r)
+                    u1, u2, u3 = u1 + u[1], u2 + u[2], u3 + u[3]
+                    if with_parameters:
+                        nothing = splat(0.0)
+                        _add_coefficient_derivatives(
+                            terms, function, r, nothing, u1_bar, nothing - mobility, energy.parameters
+                        )
+                        _add_coefficient_derivatives(
+                            terms, function, r, nothing + 1.0, nothing, nothing, log.parameters
+                        )
+            slope = u1 * per_r
+            gradient = (u1_bar * (u2 - slope) - mobility * u3) * per_r * d - slope * drift
+            add_from_particle(energy, particle, d, gradient)
+            total += gradient
+        energy.particles[electron] += total

@@ -1,0 +1,55 @@
+"""Numbers that hold one value for each of eight walkers, so that every operation is a SIMD instruction.
+
+A kernel written with these types reads like the code for a single walker. Plain numbers mix with them
+freely. A branch that differs between walkers is written with `where`.
+"""
+
+from qmcforce.wavefunctions.lanes.arrays import plain, zeros
+from qmcforce.wavefunctions.lanes.elementary import exp, scaled_erfc, unit_phase
+from qmcforce.wavefunctions.lanes.primitives import (
+    any_lane,
+    clear,
+    conjugate,
+    dot,
+    lane_minimum,
+    lane_sum,
+    maximum,
+    minimum,
+    rint,
+    row,
+    splat,
+    sqrt,
+    squared_modulus,
+    vector,
+    where,
+)
+from qmcforce.wavefunctions.lanes.types import WIDTH, Array, Mask, Number, Real, Vector
+
+__all__ = [
+    "WIDTH",
+    "Array",
+    "Mask",
+    "Number",
+    "Real",
+    "Vector",
+    "any_lane",
+    "clear",
+    "conjugate",
+    "dot",
+    "exp",
+    "lane_minimum",
+    "lane_sum",
+    "maximum",
+    "minimum",
+    "plain",
+    "rint",
+    "row",
+    "scaled_erfc",
+    "splat",
+    "sqrt",
+    "squared_modulus",
+    "unit_phase",
+    "vector",
+    "where",
+    "zeros",
+]

@@ -1,0 +1,60 @@
+"""Elementary functions of lanes, as range-reduced polynomials good to 1e-12 or better."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+from scipy.special import erfcx
+
+from qmcforce.wavefunctions.compiling import inlined
+from qmcforce.wavefunctions.lanes.primitives import (
+    complex_from,
+    maximum,
+    minimum,
+    polynomial,
+    power_of_two,
+    rint,
+)
+from qmcforce.wavefunctions.lanes.types import Number, Real
+
+
+def _interpolate(
+    function: Callable[[np.ndarray], np.ndarray], degree: int, limit: float
+) -> tuple[float, ...]:
+    series = Chebyshev.interpolate(function, degree, domain=[-limit, limit])
+    return tuple(float(c) for c in series.convert(kind=Polynomial).coef)
+
+
+_LOG2_E = 1 / math.log(2)
+_POWER_OF_TWO = _interpolate(np.exp2, 10, 0.5)
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10))
+
+# erfcx is nearly a polynomial in 1/(x + 3). This is that variable's range for x from 0 to 6.
+_ERFC_CENTRE, _ERFC_HALF_RANGE = 2 / 9, 1 / 9
+_SCALED_ERFC = _interpolate(lambda t: erfcx(1 / (t + _ERFC_CENTRE) - 3), 14, _ERFC_HALF_RANGE)
+
+
+@inlined
+def exp(x: Real) -> Real:
+    """eˣ for x < 700. It levels off at 2⁻³⁰⁰, so that products never become slow subnormal numbers."""
+    scaled = maximum(-300.0, x * _LOG2_E)
+    whole = rint(scaled)
+    return polynomial(scaled - whole, _POWER_OF_TWO) * power_of_two(whole)
+
+
+@inlined
+def unit_phase(turns: Real) -> Number:
+    """exp(2πi · turns)."""
+    x = turns - rint(turns)
+    half = complex_from(polynomial(x * x, _COSINE), x * polynomial(x * x, _SINE))
+    return half * half
+
+
+@inlined
+def scaled_erfc(x: Real) -> Real:
+    """exp(x²) erfc(x) for 0 ≤ x ≤ 6. Beyond, where erfc is under 1e-16, it stays at its last value."""
+    return polynomial(1.0 / (minimum(6.0, x) + 3.0) - _ERFC_CENTRE, _SCALED_ERFC)

@@ -1,0 +1,67 @@
+"""Dense linear algebra with a different matrix in each lane. Arrays may be larger than the sizes given."""
+
+from __future__ import annotations
+
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Number, any_lane, conjugate, squared_modulus, where
+
+
+@inlined
+def reciprocal(z: Number) -> Number:
+    return conjugate(z) * (1.0 / squared_modulus(z))
+
+
+@kernel
+def apply(matrix: Array, x: Array, rows: int, columns: int, out: Array) -> None:
+    """out = matrix · x. Four rows at a time hide the latency of the additions."""
+    for first in range(0, rows, 4):
+        second, third, fourth = min(first + 1, rows - 1), min(first + 2, rows - 1), min(first + 3, rows - 1)
+        a = b = c = d = 0.0
+        for k in range(columns):
+            a += matrix[first, k] * x[k]
+            b += matrix[second, k] * x[k]
+            c += matrix[third, k] * x[k]
+            d += matrix[fourth, k] * x[k]
+        out[first], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@kernel
+def transpose(matrix: Array, n: int, out: Array) -> None:
+    for i in range(n):
+        for j in range(n):
+            out[j, i] = matrix[i, j]
+
+
+@kernel
+def invert(matrix: Array, n: int, pivots: Array) -> None:
+    """Gauss–Jordan inversion in place. Each lane picks its own pivot rows."""
+    for k in range(n):
+        largest, pivot = squared_modulus(matrix[k, k]), float(k)
+        for i in range(k + 1, n):
+            size = squared_modulus(matrix[i, k])
+            pivot = where(size > largest, i, pivot)
+            largest = where(size > largest, size, largest)
+        pivots[k] = pivot
+        for i in range(k + 1, n):
+            swap = pivots[k] == i
+            if any_lane(swap):
+                for j in range(n):
+                    upper, lower = matrix[k, j], matrix[i, j]
+                    matrix[k, j], matrix[i, j] = where(swap, lower, upper), where(swap, upper, lower)
+        scale = reciprocal(matrix[k, k])
+        matrix[k, k] = 1.0
+        for j in range(n):
+            matrix[k, j] *= scale
+        for i in range(n):
+            if i != k:
+                factor = matrix[i, k]
+                matrix[i, k] = 0.0
+                for j in range(n):
+                    matrix[i, j] -= factor * matrix[k, j]
+    for k in range(n - 1, -1, -1):
+        for j in range(k + 1, n):
+            swap = pivots[k] == j
+            if any_lane(swap):
+                for i in range(n):
+                    left, right = matrix[i, k], matrix[i, j]
+                    matrix[i, k], matrix[i, j] = where(swap, right, left), where(swap, left, right)

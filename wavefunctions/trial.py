@@ -1,0 +1,103 @@
+"""The trial wavefunction Ψ = e^J Φ as the kernels take it, and the state of eight walkers."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from qmcforce.wavefunctions.adjoint import make_adjoint
+from qmcforce.wavefunctions.basis import Basis, add_values
+from qmcforce.wavefunctions.compiling import kernel
+from qmcforce.wavefunctions.determinant import (
+    Determinant,
+    DeterminantScratch,
+    DeterminantState,
+    make_determinant_scratch,
+    make_determinant_state,
+    rebuild,
+)
+from qmcforce.wavefunctions.harmonics import make_harmonics
+from qmcforce.wavefunctions.jastrow.collective import (
+    CollectiveAdjoint,
+    CollectiveState,
+    Couplings,
+    rebuild_totals,
+)
+from qmcforce.wavefunctions.jastrow.features import Features, FeatureScratch, feature_values
+from qmcforce.wavefunctions.jastrow.radial import RadialTerms
+from qmcforce.wavefunctions.lanes import Array, clear, row, splat, zeros
+from qmcforce.wavefunctions.plane_waves import make_wave_scratch
+
+
+class Jastrow(NamedTuple):
+    present: bool
+    radial: RadialTerms
+    features: Features
+    couplings: Couplings
+
+
+class Trial(NamedTuple):
+    basis: Basis
+    determinant: Determinant
+    jastrow: Jastrow
+
+
+class Walkers(NamedTuple):
+    """Eight walkers. All but the electrons' positions is rebuilt by `refresh`."""
+
+    particles: Array  # the electrons, spin up first, then the nuclei
+    values: Array  # (electrons, functions) X, valid after `refresh` or a measurement
+    determinant: DeterminantState
+    determinant_scratch: DeterminantScratch
+    collective: CollectiveState
+    scratch: FeatureScratch
+
+
+def number_kind(trial: Trial) -> str:
+    return "complex" if trial.basis.phases.dtype.kind == "c" else "real"
+
+
+def _count_features(jastrow: Jastrow) -> int:
+    return jastrow.features.first_wave + 2 * len(jastrow.features.waves.vectors)
+
+
+def make_walkers(trial: Trial) -> Walkers:
+    n, n_up, kind = trial.jastrow.radial.n_electrons, trial.determinant.n_up, number_kind(trial)
+    n_features = _count_features(trial.jastrow)
+    return Walkers(
+        particles=zeros("vector", n + len(trial.basis.centres)),
+        values=zeros(kind, n, trial.determinant.by_function.shape[1]),
+        determinant=make_determinant_state(n_up, kind),
+        determinant_scratch=make_determinant_scratch(n_up, kind),
+        collective=CollectiveState(
+            zeros("real", n, n_features),
+            zeros("real", 2, n_features),
+            zeros("real", n, n_features),
+            zeros("real", n_features),
+        ),
+        scratch=FeatureScratch(make_harmonics(), make_wave_scratch(trial.jastrow.features.waves)),
+    )
+
+
+def make_collective_adjoint(trial: Trial) -> CollectiveAdjoint:
+    n, n_features = trial.jastrow.radial.n_electrons, _count_features(trial.jastrow)
+    unused = make_adjoint(n, len(trial.basis.centres), 0)
+    return CollectiveAdjoint(
+        zeros("real", n, n_features), zeros("real", 2, n_features), zeros("real", n_features), unused
+    )
+
+
+@kernel
+def refresh(trial: Trial, walkers: Walkers) -> None:
+    n_electrons = len(walkers.values)
+    for atom in range(len(trial.basis.centres)):
+        walkers.particles[n_electrons + atom] = row(trial.basis.centres, atom)
+    clear(walkers.values)
+    for i in range(n_electrons):
+        add_values(
+            trial.basis, walkers.scratch.harmonics, walkers.particles[i], splat(1.0), walkers.values[i]
+        )
+        feature_values(
+            trial.jastrow.features, walkers.scratch, walkers.particles[i], walkers.collective.values[i]
+        )
+    rebuild(trial.determinant, walkers.values, walkers.determinant, walkers.determinant_scratch)
+    rebuild_totals(trial.jastrow.couplings, walkers.collective)
