@@ -135,12 +135,13 @@ class ForceNoise:
         if self._level is None:
             return None
         thermostat = self._thermostat
+        intau = thermostat.intau(self._white_variance)
         return (
             f"<!-- For noise whitened to {self._level:g} eV/A at {thermostat}, splitting obabo.\n"
             "     The positions are at that temperature; i-PI's kinetic temperature reads "
             f"{thermostat.kick(self._white_variance) / 4:.1%} low. -->\n"
             "<thermostat mode='cl'>\n"
             f"  <tau units='femtosecond'> {thermostat.tau / units.fs:.6g} </tau>\n"
-            f"  <intau units='femtosecond'> {thermostat.intau(self._white_variance) / units.fs:.6g} </intau>\n"
+            f"  <intau units='femtosecond'> {intau / units.fs:.6g} </intau>\n"
             "</thermostat>"
         )

@@ -67,7 +67,7 @@ class Stream:
         self._socket.close()
 
     def read_ahead(self, size: int) -> None:
-        """Take in `size` bytes that are about to come, in case this process is killed before it needs them."""
+        """Take in `size` bytes that are about to come, in case this process is killed meanwhile."""
         with suppress(OSError):
             while len(self._buffer) < size and self._read_more(min(_READ_AHEAD_SECONDS, self._timeout)):
                 pass

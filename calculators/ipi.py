@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -197,16 +198,10 @@ class IPIClient:
             self._evaluations += len(answers)
             self._report(evaluations)
         except BaseException:
-            self._abort_ranks_at_exit()
+            if self._team.size > 1:
+                _abort_ranks_if_uncaught()
             raise
         return answers
-
-    def _abort_ranks_at_exit(self) -> None:
-        """This rank may have failed alone, and MPI_Finalize would then wait for ever for the others."""
-        if self._team.size > 1:
-            from mpi4py.run import set_abort_status
-
-            set_abort_status(1)
 
     def _report(self, evaluations: list[Evaluation]) -> None:
         last = evaluations[-1]
@@ -249,6 +244,19 @@ class IPIClient:
             beads = self._beads.get_state()
             self._on_root(lambda: restart.write(beads, self._evaluations))
         self._last_save = monotonic()
+
+
+def _abort_ranks_if_uncaught() -> None:
+    """This rank may have failed alone, and its MPI_Finalize would then wait for ever for the others."""
+    from mpi4py.run import set_abort_status
+
+    print_traceback = sys.excepthook
+
+    def print_and_abort(*exception: Any) -> None:
+        print_traceback(*exception)
+        set_abort_status(1)
+
+    sys.excepthook = print_and_abort
 
 
 def _answer(evaluation: Evaluation, forces: np.ndarray) -> Answer:

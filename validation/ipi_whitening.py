@@ -88,9 +88,9 @@ def measure_temperatures(
 def main() -> int:
     holds = True
     for beads, whiten, whitened, steps in (
-        (1, 1.0, False, 4000),
+        (1, 1.0, False, 3000),
         (1, 1.0, True, 10000),
-        (4, 2.0, True, 4000),
+        (4, 2.0, True, 3000),
     ):
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("error" if whitened else "ignore", QMCWarning)

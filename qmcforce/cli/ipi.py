@@ -64,8 +64,8 @@ def execute(arguments: argparse.Namespace) -> int:
     atoms = read_structure(arguments.structure)
     atoms.calc = calculators.QMC(log=sys.stderr, **keywords)
 
-    same_name = ("unix", "host", "port", "sockets_prefix", "wait", "timeout", "output", "resume")
-    same_name += ("save_interval", "max_beads", "beads", "whiten")
+    same_name = ["unix", "host", "port", "sockets_prefix", "wait", "timeout", "output", "resume"]
+    same_name += ["save_interval", "max_beads", "beads", "whiten"]
     options = {name: getattr(arguments, name) for name in same_name}
     options["temperature_K"] = arguments.temperature
     for name in ("timestep", "tau"):
