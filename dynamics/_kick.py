@@ -70,7 +70,7 @@ class NoisyKick:
         self._count += 1
         weight = 1 / min(self._count, _MEMORY)
         deviation, change = estimate - self._mean, estimate - self._previous
-        # A second difference holds six times the variance of independent errors, and little of a smooth signal.
+        # A second difference holds six times the variance of independent errors, but little of a trend.
         roughness = change - self._change
         self._scatter += weight * (float(np.vdot(roughness, roughness)) / 6 - self._scatter)
         self._spread += weight * (float(np.vdot(deviation, deviation)) - self._spread)

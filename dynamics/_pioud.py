@@ -69,9 +69,10 @@ class PIOUD(Sampler):
         for image, own in zip(self._images, self.bead_calculators, strict=True):
             image.calc = own
         # Mass-scaled and relative to the centroid, so that the ring follows if the caller moves the atoms.
-        self._offsets = np.zeros((self.beads, len(self._root_mass)))
-        thermal = np.sqrt(self.beads * self._kT) * self.rng.standard_normal(self._offsets.shape)
+        thermal = np.sqrt(self.beads * self._kT) * self.rng.standard_normal((self.beads, 3 * len(atoms)))
         self._internal_momenta = (thermal - thermal.mean(axis=0)) @ self._projector
+        # Beads at one point would get one cached result, and so one noise, from a shared calculator.
+        self._offsets = timestep / 2 * self._internal_momenta
         self._running = False
 
     @property

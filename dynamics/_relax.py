@@ -87,7 +87,7 @@ class NoisyRelax(Dynamics):
         return longest(estimate.force), float(estimate.force_error)
 
     def get_minimum(self) -> tuple[Atoms, np.ndarray, np.ndarray]:
-        """The best estimate so far, with the errors of its positions and cell. The atoms stay where they are."""
+        """The best estimate so far, with the errors of its positions and cell. The atoms do not move."""
         estimate, evaluated = self._search.estimate(self.maxstep), self._geometry()
         # Exact forces have been checked where the atoms are, and nowhere else.
         if self._search.variances.any():

@@ -19,22 +19,24 @@ from tests.dynamics.models import LopsidedWell, Well, mean_and_error, record
 
 TEMPERATURE = 300.0
 BEADS = 8
+ATOMS = 12
+FRICTION = 0.05 / units.fs
 TOLERANCE = 0.02
 
 
 def sample(name: str, atoms, steps: int, seed: int) -> np.ndarray:
-    """Positions (steps, beads, N, 3), with the integrator's usual settings."""
+    """Positions (steps, beads, N, 3)."""
     common = {"temperature_K": TEMPERATURE, "rng": np.random.default_rng(seed)}
     if name == "langevin2":
-        second = SecondOrderLangevin(atoms, 0.5 * units.fs, friction=0.02 / units.fs, **common)
+        second = SecondOrderLangevin(atoms, 0.5 * units.fs, friction=FRICTION, **common)
         return record(second, steps, lambda: second.whole_step_positions)[:, None]
     if name == "langevin1":
         return record(FirstOrderLangevin(atoms, 0.02, **common), steps, atoms.get_positions)[:, None]
     if name == "pioud":
-        ring = PIOUD(atoms, 0.25 * units.fs, beads=BEADS, friction=0.02 / units.fs, **common)
+        ring = PIOUD(atoms, 0.25 * units.fs, beads=BEADS, friction=FRICTION, **common)
         return record(ring, steps // 2, lambda: ring.bead_positions)
-    plain = Langevin(atoms, 0.5 * units.fs, friction=0.02 / units.fs, fixcm=False, **common)
-    return record(plain, steps // 20, atoms.get_positions)[:, None]
+    plain = Langevin(atoms, 0.5 * units.fs, friction=FRICTION, fixcm=False, **common)
+    return record(plain, steps // 30, atoms.get_positions)[:, None]
 
 
 def harmonic(names: list[str], steps: int) -> bool:
@@ -42,7 +44,7 @@ def harmonic(names: list[str], steps: int) -> bool:
     print("mean potential energy / exact: all modes, and the mode as stiff as H2's")
     cases = {"exact covariance": (1.0, None), "32 blocks": (1.0, 32), "32 blocks, noise 3": (3.0, 32)}
     for seed, (label, (noise, blocks)) in enumerate(cases.items()):
-        well = Well(noise=noise)
+        well = Well(ATOMS, noise=noise)
         for name in [*names, "ASE Langevin"]:
             energies = well.mode_energies(
                 sample(name, well.atoms(blocks=blocks, seed=seed), steps, 100 + seed)
@@ -62,12 +64,12 @@ def harmonic(names: list[str], steps: int) -> bool:
 
 def anharmonic(names: list[str], steps: int) -> bool:
     holds = True
-    well = LopsidedWell(atom_count=4)
+    well = LopsidedWell(ATOMS)
     print("anharmonic well: potential energy / quadrature, shift of the mean in σ, largest error of the CDF")
     for blocks in (None, 32):
         for name in names:
             x = sample(name, well.atoms(blocks=blocks, seed=7), steps, 107).reshape(
-                -1, 12 * (BEADS if name == "pioud" else 1)
+                -1, 3 * ATOMS * (BEADS if name == "pioud" else 1)
             )
             grid, weights = well.density(TEMPERATURE, BEADS if name == "pioud" else 1)
             energy, error = mean_and_error(well.potential(x).mean(axis=1) / (weights @ well.potential(grid)))
@@ -86,7 +88,7 @@ def anharmonic(names: list[str], steps: int) -> bool:
 def main() -> int:
     integrators = ["langevin2", "langevin1", "pioud"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=60_000, help="PIOUD takes half as many")
+    parser.add_argument("--steps", type=int, default=16_000, help="PIOUD takes half as many")
     parser.add_argument("--integrators", nargs="+", choices=integrators, default=integrators)
     parser.add_argument(
         "--wells", nargs="+", choices=["harmonic", "anharmonic"], default=["harmonic", "anharmonic"]

@@ -90,7 +90,7 @@ def run_job(
             while not signal and (done := _advance(iterator, kept, output)) is not None:
                 complete = done
                 if stop is None:
-                    # Only now, so that a signal need not wait for a start from scratch that has saved nothing.
+                    # Only now, so that a signal need not wait for the long start from scratch.
                     stop = stack.enter_context(StopRequest(team))
                     if job.method != "relax":
                         progress.phase(job.method)

@@ -14,6 +14,7 @@ import numpy as np
 from qmcforce import __version__
 from qmcforce.errors import InputError, RunError
 from qmcforce.parallel import Team
+from qmcforce.settings import Settings
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import Tree
 
@@ -105,6 +106,11 @@ def differences(stored: Tree, wanted: Tree) -> list[str]:
     """A phrase for each way in which `wanted` is another calculation than `stored`."""
     if stored["method"] != wanted["method"]:
         return [f"the method was {stored['method']}, now {wanted['method']}"]
+    # A setting that is newer than the file had its default then.
+    defaults = {
+        name: value for name, value in Settings.create().as_dict().items() if name in wanted["settings"]
+    }
+    stored = stored | {"settings": defaults | stored["settings"]}
     keys = [key for key in _COMPARED if key != "seed" or wanted["seed"] is not None]
     before, now = (dict(_leaves({key: tree[key] for key in keys})) for tree in (stored, wanted))
     phrases = []

@@ -115,7 +115,7 @@ class RunWriter:
             self._commit(self.frame_count + 1)
 
     def checkpoint(self, state: Tree) -> None:
-        """Record the state that follows the last frame, in the slot that does not hold the last checkpoint."""
+        """Record the state after the last frame, in the slot that the last checkpoint is not in."""
         buffer = io.BytesIO()
         with h5py.File(buffer, "w", track_order=True) as image:
             write_tree(image, state)

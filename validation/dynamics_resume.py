@@ -1,0 +1,70 @@
+"""Do killed and resumed runs equal undisturbed ones, and does a step cost the same late as early?"""
+
+from __future__ import annotations
+
+import argparse
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+from ase.build import molecule
+
+from qmcforce.driver.job import Job, run_job
+from tests.driver import model_command
+
+_THERMAL = {"temperature_K": 300.0, "fixcm": False, "timestep_fs": 0.25, "friction_per_fs": 0.02}
+OPTIONS = _THERMAL | {"step": 0.01, "beads": 3, "fmax": 1e-6}
+
+
+def costs(method: str, folder: Path, steps: int) -> tuple[float, float, float]:
+    """CPU seconds per step in the second and last tenths of a run, and the MB of memory gained between."""
+    marks: list[tuple[float, int]] = []
+    beads = OPTIONS["beads"] if method == "pioud" else 1
+    process, evaluations = psutil.Process(), iter(range(10**9))
+
+    def make_calculator(seed: int, _: object):
+        calculator = model_command.model(seed)
+        exact = calculator.exact
+
+        def watched(atoms):
+            if next(evaluations) % (beads * steps // 10) == 0:
+                marks.append((time.process_time(), process.memory_info().rss))
+            return exact(atoms)
+
+        calculator.exact = watched
+        return calculator
+
+    run_job(
+        Job(molecule("H2O"), method, OPTIONS, seed=1), make_calculator, folder / f"{method}-long.h5", steps
+    )
+    seconds, memory = np.transpose(marks)
+    per_step = np.diff(seconds) / (steps // 10)
+    return per_step[1], per_step[9], (memory[10] - memory[2]) / 1e6
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--killed-steps", type=int, default=400)
+    parser.add_argument("--long-steps", type=int, default=10_000, help="a multiple of 10")
+    arguments = parser.parse_args()
+    holds = True
+    with tempfile.TemporaryDirectory() as name:
+        for method in model_command.COMMANDS:
+            landed, different = model_command.kill_and_resume(
+                method, Path(name), arguments.killed_steps, arguments.kills
+            )
+            early, late, growth = costs(method, Path(name), arguments.long_steps)
+            holds &= landed == arguments.kills and not different and late < 1.3 * early and growth < 5
+            print(
+                f"{method:10} {landed} kills, differing: {', '.join(different) or 'nothing'}; "
+                f"{1e3 * early:.2f} ms per step early, {1e3 * late:.2f} late; memory {growth:+.1f} MB",
+                flush=True,
+            )
+    return 0 if holds else 1
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
