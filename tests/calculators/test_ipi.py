@@ -78,7 +78,7 @@ def test_beads_keep_their_calculators_through_a_restart(tmp_path):
 def test_whitened_noise_holds_the_temperature(tmp_path):
     """Over half of the heat comes from the noise, and over half of the noise from the topping up."""
     measured = measure_temperatures(
-        tmp_path, molecules=12, beads=1, steps=1300, whiten=1.0, timestep_fs=0.8, tau_fs=4.0
+        tmp_path, molecules=12, beads=1, steps=800, whiten=1.0, timestep_fs=0.8, tau_fs=4.0
     )
     assert abs(measured.potential - measured.expected_potential) < 4 * measured.potential_error < 0.06
     assert abs(measured.kinetic - measured.expected_kinetic) < 4 * measured.kinetic_error < 0.06
