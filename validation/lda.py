@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.units import Bohr
 from pyscf.pbc import dft
 
 from benchmarks.cases import case, hydrogen
@@ -60,6 +61,29 @@ def is_quick(name: str, allowed: float | None) -> bool:
     return first.dropped == 0 and (allowed is None or middle - start <= allowed)
 
 
+def compare_bases() -> bool:
+    """The default cell basis keeps every direction, and is within 1 mHa per atom of cc-pVDZ."""
+    structures = {
+        "H14, r_s 1.2": hydrogen(14, 1.2, seed=1),
+        "H14, r_s 1.4": case("h14"),
+        "H14, r_s 1.8, molecular": hydrogen(14, 1.8, seed=2, molecular=True),
+        "H2, isolated": Atoms("H2", [(0, 0, 0), (0, 0, 1.4 * Bohr)]),
+    }
+    holds = True
+    for name, atoms in structures.items():
+        dense, dunning = (
+            solve(System.from_atoms(atoms, Settings.create(basis=basis)), "lda")
+            for basis in ("dense-dz", "cc-pvdz")
+        )
+        dense_text, dunning_text = (
+            f"{result.energy / len(atoms):.5f} Ha/atom ({np.linalg.eigvalsh(result.overlap)[0]:.0e})"
+            for result in (dense, dunning)
+        )
+        print(f"{name:24} dense-dz {dense_text}, cc-pVDZ {dunning_text}", flush=True)
+        holds &= dense.dropped == 0 and (dense.energy - dunning.energy) / len(atoms) < TOLERANCE
+    return holds
+
+
 def main() -> int:
     triclinic, mixture = hydrogen(4, 1.5, seed=1, shape=SKEWED), hydrogen(4, 1.6, seed=2)
     mixture.symbols[:2] = "He"
@@ -72,6 +96,7 @@ def main() -> int:
         agrees("H4 molecular, r_s 1.8, twisted", hydrogen(4, 1.8, seed=3, molecular=True), twist),
         agrees("He2H2, twisted", mixture, twist),
         agrees("h14, Γ", case("h14")),
+        compare_bases(),
         *(is_quick(name, allowed) for name, allowed in SECONDS_ALLOWED.items()),
     ]
     return 0 if all(checks) else 1
