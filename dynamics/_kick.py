@@ -11,8 +11,8 @@ from ase import units
 from qmcforce.dynamics._evaluation import State
 
 _MEMORY = 200  # steps
-# The most heating that a correction of second order is trusted to remove.
-_CORRECTABLE_HEATING = 0.05
+# The most heating that the correction is trusted to remove.
+_CORRECTABLE_HEATING = 0.15
 # Damping u stands for a friction 2u / timestep. Above this, momentum is lost within four steps.
 _OVERDAMPED = 0.125
 
@@ -82,4 +82,6 @@ class NoisyKick:
         heating = 2 * self._scatter / (np.einsum("bii->", self._mean) + np.vdot(self._mean, self._mean))
         signal = 1 - self._scatter / max(self._spread, self._scatter)
         trust = min(max(np.sqrt(_CORRECTABLE_HEATING / heating), signal), 1.0)
-        return (1 + trust**2 * heating) * (self._mean + trust * (estimate - self._mean))
+        # Dividing covers the next order too, since the correction scales up δ along with u.
+        correction = 1 / (1 - min(trust**2 * heating, 2 * _CORRECTABLE_HEATING))
+        return correction * (self._mean + trust * (estimate - self._mean))

@@ -101,7 +101,8 @@ def check_temperature(run: dict[str, Any], atoms: Atoms, withheld_steps: int, rn
     mean, error = temperatures.mean(), error_of_mean(temperatures)
     share = run["noise_friction"] / (run["noise_friction"] + FRICTION)
     print(
-        f"temperature {mean:.0f} ± {error:.0f} K, expected {expected:.0f} K; noise gives {share:.0%} of the friction"
+        f"temperature {mean:.0f} ± {error:.0f} K, expected {expected:.0f} K; "
+        f"noise gives {share:.0%} of the friction"
     )
     blind = atoms.copy()
     blind.calc = WithoutCovariance(atoms.calc.spawn(1)[0])
@@ -151,8 +152,8 @@ def check_snapshots(run: dict[str, Any], folder: Path, seed: int) -> bool:
         freedom = miss.size - 3
         holds &= bool(abs(lag) < ENERGY_TOLERANCE and reduced < chi2.isf(0.001, freedom) / freedom)
         print(
-            f"step {step}: carried − fresh = {lag / ENERGY_TOLERANCE:+.2f} ± {lag_error / ENERGY_TOLERANCE:.2f} "
-            f"mHa per atom; forces χ² per component {reduced:.2f}",
+            f"step {step}: carried − fresh = {lag / ENERGY_TOLERANCE:+.2f} ± "
+            f"{lag_error / ENERGY_TOLERANCE:.2f} mHa per atom; forces χ² per component {reduced:.2f}",
             flush=True,
         )
     atoms = run["snapshots"][-1][1]
@@ -179,7 +180,7 @@ def main() -> int:
     arguments = parser.parse_args()
     atoms = fourteen_atoms() if arguments.structure is None else read(arguments.structure)
     atoms.calc = qmc(target_force_error=FORCE_ERROR, seed=arguments.seed)
-    rng = np.random.default_rng(arguments.seed)
+    rng = np.random.default_rng([arguments.seed, 1])
     with tempfile.TemporaryDirectory() as folder:
         run = thermostat(atoms, arguments, Path(folder), rng)
         holds = check_temperature(run, atoms, arguments.withheld_steps, rng)

@@ -54,7 +54,7 @@ def sample_bonds(name: str, arguments: argparse.Namespace) -> np.ndarray:
     atoms.get_forces()
     common = {
         "temperature_K": arguments.temperature,
-        "rng": np.random.default_rng(arguments.seed),
+        "rng": np.random.default_rng([arguments.seed, 1]),
         "fixcm": True,
     }
     # Near the stretch's own frequency, which gives the most independent bonds per step.
@@ -90,7 +90,7 @@ def main() -> int:
         mean, mean_error = mean_and_error(bonds.mean(axis=1))
         variance, variance_error = mean_and_error(((bonds - mean) ** 2).mean(axis=1))
         width, width_error = np.sqrt(variance), variance_error / (2 * np.sqrt(variance))
-        precise = mean_error < 0.005 and width_error < 0.06 * exact_width
+        precise = mean_error < 0.1 * exact_width and width_error < 0.06 * exact_width
         agrees = (
             abs(mean - exact_mean) < 3 * mean_error + MEAN_ALLOWANCE
             and abs(width - exact_width) < 3 * width_error + WIDTH_ALLOWANCE * exact_width

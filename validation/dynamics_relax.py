@@ -1,4 +1,4 @@
-"""With QMC forces, does NoisyRelax find the measured geometries of H2 and water? Do BFGS and FIRE converge?"""
+"""With QMC forces, does NoisyRelax find the geometries of H2 and water? Do BFGS and FIRE converge?"""
 
 from __future__ import annotations
 
@@ -59,7 +59,8 @@ def ase_optimizers(seed: int, steps: int) -> bool:
         optimizer = kind(atoms, logfile=None)
         converged = optimizer.run(fmax=0.4, steps=steps)
         print(
-            f"{kind.__name__}: converged {converged} in {optimizer.nsteps} steps, at {atoms.get_distance(0, 1):.4f} Å"
+            f"{kind.__name__}: converged {converged} in {optimizer.nsteps} steps, "
+            f"at {atoms.get_distance(0, 1):.4f} Å"
         )
         # With a stiffness of 36 eV/Å², fmax and three errors allow 0.016 Å.
         holds &= bool(converged) and abs(atoms.get_distance(0, 1) - H2_BOND) < 0.02

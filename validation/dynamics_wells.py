@@ -45,14 +45,14 @@ def harmonic(names: list[str], steps: int) -> bool:
     cases = {"exact covariance": (1.0, None), "32 blocks": (1.0, 32), "32 blocks, noise 3": (3.0, 32)}
     for seed, (label, (noise, blocks)) in enumerate(cases.items()):
         well = Well(ATOMS, noise=noise)
-        for name in [*names, "ASE Langevin"]:
+        for name in names:
             energies = well.mode_energies(
                 sample(name, well.atoms(blocks=blocks, seed=seed), steps, 100 + seed)
             )
             exact = well.exact_mode_energies(TEMPERATURE, BEADS if name == "pioud" else 1)
             total, error = mean_and_error(energies.mean(axis=1).sum(axis=1) / exact.sum())
             stiff, stiff_error = mean_and_error(energies.mean(axis=1)[:, -1] / exact[-1])
-            if name == "ASE Langevin":
+            if name == "ase":
                 good = total > 1.2
             else:
                 good = abs(total - 1) < TOLERANCE and abs(stiff - 1) < TOLERANCE + 2 * stiff_error
@@ -67,7 +67,7 @@ def anharmonic(names: list[str], steps: int) -> bool:
     well = LopsidedWell(ATOMS)
     print("anharmonic well: potential energy / quadrature, shift of the mean in σ, largest error of the CDF")
     for blocks in (None, 32):
-        for name in names:
+        for name in (name for name in names if name != "ase"):
             x = sample(name, well.atoms(blocks=blocks, seed=7), steps, 107).reshape(
                 -1, 3 * ATOMS * (BEADS if name == "pioud" else 1)
             )
@@ -86,7 +86,7 @@ def anharmonic(names: list[str], steps: int) -> bool:
 
 
 def main() -> int:
-    integrators = ["langevin2", "langevin1", "pioud"]
+    integrators = ["langevin2", "langevin1", "pioud", "ase"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=16_000, help="PIOUD takes half as many")
     parser.add_argument("--integrators", nargs="+", choices=integrators, default=integrators)

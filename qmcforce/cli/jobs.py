@@ -63,7 +63,8 @@ def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> 
     def make_calculator(seed: int, log: Any) -> Any:
         from qmcforce.calculators import QMC
 
-        return QMC(**keywords | {"seed": seed, "log": log})
+        keywords["seed"] = seed
+        return QMC(log=log, **keywords)
 
     return run_job(
         job, make_calculator, arguments.output, arguments.steps, resume=arguments.resume, log=sys.stderr
