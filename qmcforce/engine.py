@@ -117,7 +117,7 @@ class Engine:
 
     def _optimise(self, sampler: Sampler, goal: Goal, earlier: Report) -> Report:
         optimiser = Optimiser(
-            sampler, goal, self.progress, jastrow=True, orbitals=self.settings.optimize == "all"
+            sampler, goal, self.progress, orbitals=self.settings.optimize == "all"
         )
         if earlier.iterations and earlier.converged:
             optimiser.follow(earlier)

@@ -19,7 +19,7 @@ from qmcforce.progress import Progress
 from qmcforce.sampling.production import Goal
 from qmcforce.sampling.sampler import Sampler
 
-_EXCESS_ENERGY_PER_ATOM = 2e-4
+_EXCESS_ENERGY_PER_ATOM = 4e-4
 _SAMPLES_PER_FORCE_SAMPLE = 2.0
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.4
@@ -44,14 +44,14 @@ class Optimiser:
     """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
 
     def __init__(
-        self, sampler: Sampler, goal: Goal, progress: Progress, *, jastrow: bool, orbitals: bool
+        self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool
     ) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
-        self._free = jastrow, orbitals
+        self._orbitals = orbitals
         self._damping = _DAMPING
         self._last_good: tuple[np.ndarray, Estimate, list[np.ndarray]] | None = None
         self.report = Report()
-        self._recentre()
+        self._recentre(orbitals)
 
     def from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
@@ -60,9 +60,13 @@ class Optimiser:
         """
         if not self._chart.size:
             return
-        self._descend()
+        # The Jastrow factor goes first: it lowers the variance, and with it the cost of all that follows.
+        self._recentre(orbitals=False)
+        self._descend(most_samples=_FEWEST_SAMPLES)
+        self._recentre(self._orbitals)
+        self._descend(most_samples=np.inf)
         for _ in range(_MOST_AVERAGES):
-            self._recentre()
+            self._recentre(self._orbitals)
             if self._average():
                 return
         self.report.converged = False
@@ -97,16 +101,16 @@ class Optimiser:
             report.energy_samples,
         )
 
-    def _descend(self) -> None:
+    def _descend(self, most_samples: float) -> None:
         samples, velocity = float(_FEWEST_SAMPLES), np.zeros(self._chart.size)
-        for _ in range(_MOST_DESCENT_STEPS):
+        for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
             rejected = self.report.rejected_steps
             step = self._measure(samples)
             keep = rejected == self.report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
             velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
             self._move(velocity)
             if step.signal <= step.noise + 1e-12:
-                if 2 * samples >= self._wanted_samples() / _AVERAGED_STEPS:
+                if 2 * samples > min(most_samples, self._wanted_samples() / _AVERAGED_STEPS):
                     return
                 samples *= 2
 
@@ -124,16 +128,15 @@ class Optimiser:
         self.report.excess_energy = noise + max(remaining, 0.0)
         return remaining <= noise + 1e-12
 
-    def _recentre(self) -> None:
+    def _recentre(self, orbitals: bool) -> None:
         system = self._sampler.model.system
-        self._chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), *self._free)
+        self._chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), orbitals)
         self._position, self._last_good = np.zeros(self._chart.size), None
 
     def _bounded(self, step: Step) -> np.ndarray:
-        """The mean step, shortened to where a linear change of Ψ can be trusted."""
+        """The step, shortened to where a linear change of Ψ can be trusted."""
         longest = 0.1 + 0.03 * self._sampler.model.system.n_electrons
-        mean = step.steps.mean(axis=0)
-        return mean / max(1.0, np.sqrt(step.squared_length / longest), np.abs(mean).max() / 2)
+        return step.change / max(1.0, np.sqrt(step.squared_length / longest), np.abs(step.change).max() / 2)
 
     def _move(self, change: np.ndarray) -> None:
         self._position = self._position + change
@@ -145,7 +148,7 @@ class Optimiser:
         while True:
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient = sample_gradient(
-                    sampler, samples, self._chart.directions, self._free[1], self._goal.with_forces
+                    sampler, samples, self._chart.directions, bool(self._chart.frames), self._goal.with_forces
                 )
             estimate = gradient.estimate
             report.iterations += 1
@@ -188,12 +191,15 @@ class Optimiser:
             needed if goal.with_forces else 0.0,
             step.noise * estimate.samples / allowed,
         )
-        # Both figures are noisy, so each is smoothed over the steps.
-        share = 1.0 if report.iterations == 1 else 0.4
-        report.force_samples += share * (force_samples - report.force_samples)
-        report.energy_samples += share * (energy_samples - report.energy_samples)
+        report.force_samples = _smoothed(report.force_samples, force_samples)
+        report.energy_samples = _smoothed(report.energy_samples, energy_samples)
+
+
+def _smoothed(old: float, new: float) -> float:
+    """A running geometric mean, which one wild step cannot dominate."""
+    return float(np.sqrt(old * new)) if old > 0 else float(new)
 
 
 def _is_worse(new: Estimate, old: Estimate) -> bool:
     rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
-    return bool(rise > 5 * error + 1e-9 or new.variance > 10 * old.variance + 1e-3)
+    return bool(rise > 5 * error + 1e-9 or new.variance > 4 * old.variance + 1e-3)

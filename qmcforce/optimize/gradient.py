@@ -22,8 +22,10 @@ class Gradient:
 
     estimate: Estimate
     jastrow: np.ndarray  # (2, parameters)
+    jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
     metric: np.ndarray  # cov(O, O)
     stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
+    roughness: np.ndarray  # cov(∂E_L/∂p, ∂E_L/∂p)
     orbitals: list[np.ndarray]  # for each twist (2, 2 spins, mean-field orbitals, electrons); empty if frozen
 
 
@@ -33,8 +35,8 @@ def sample_gradient(
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
     energies = make_energy_sums(sampler, with_forces)
-    # Weighted sums of (1, O) times (1, E_L, O, ∂E_L/∂p).
-    moments = np.zeros((2, n_twists, sampler.threads, 1 + n, 2 + 2 * n))
+    # Weighted sums of all products of 1, E_L, O and ∂E_L/∂p.
+    moments = np.zeros((2, n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
@@ -44,8 +46,8 @@ def sample_gradient(
         if n:
             by_sample = batch.parameter_slopes.transpose(1, 0, 3, 2).reshape(2, len(columns), -1)
             columns[:, 2 + n :], columns[:, 2 : 2 + n] = by_sample @ directions
-        left = batch.weights.reshape(-1, 1) * columns[:, np.r_[0, 2 : 2 + n]]
-        moments[half, twist, thread] += left.T @ columns
+        columns *= np.sqrt(batch.weights.reshape(-1, 1))
+        moments[half, twist, thread] += columns.T @ columns
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
@@ -61,8 +63,9 @@ def sample_gradient(
             )
 
     totals = team.sum(moments.sum(axis=2))
-    halves, whole = _covariances(totals), _covariances(totals.sum(axis=0))
     weights = sampler.parameters.twist_weights
+    with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
+    whole = np.tensordot(weights, _covariances(totals.sum(axis=0)), 1)[1:, 1:]
     orbital_gradients = []
     for twist, own in enumerate(sampler.parameters.orbitals if orbitals else ()):
         by_half = [
@@ -74,9 +77,11 @@ def sample_gradient(
         orbital_gradients.append(sampler.model.to_mean_field_basis(own, gradient))
     return Gradient(
         estimate=energies.estimate(team),
-        jastrow=2 * np.einsum("t,htp->hp", weights, halves[..., 0]),
-        metric=np.tensordot(weights, whole[..., 1 : 1 + n], 1),
-        stiffness=np.tensordot(weights, whole[..., 1 + n :], 1),
+        jastrow=with_energy[:, :n],
+        jastrow_variance=with_energy[:, n:],
+        metric=whole[:n, :n],
+        stiffness=whole[:n, n:],
+        roughness=whole[n:, n:],
         orbitals=orbital_gradients,
     )
 

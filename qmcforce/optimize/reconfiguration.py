@@ -20,6 +20,11 @@ from qmcforce.wavefunctions.orbitals import canonical_frame
 _JASTROW_RATE, _ORBITAL_RATE = 0.1, 0.3
 # Times 1/samples, a prior against large changes of parameters that the samples hardly probe.
 _RIDGE = 0.5
+# Times 1/√samples, the weight in 1/hartree of the variance beside the energy. A few samples fix stiff,
+# short-ranged parameters through the variance, and hardly at all through the energy. The bias that this
+# brings falls as fast as the noise does.
+_VARIANCE_WEIGHT = 4.0
+_SAMPLES_PER_ROTATION = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +33,8 @@ class Step:
 
     gradients: np.ndarray
     steps: np.ndarray
-    squared_length: float  # of the mean step, in the metric S
+    change: np.ndarray  # the step to take
+    squared_length: float  # of `change`, in the metric S
 
     @property
     def signal(self) -> float:
@@ -44,10 +50,9 @@ class Step:
 class Chart:
     """Real coordinates around a wavefunction: Jastrow parameters, then occupied-to-empty rotations."""
 
-    def __init__(self, origin: Parameters, electrons: tuple[int, int], jastrow: bool, orbitals: bool) -> None:
+    def __init__(self, origin: Parameters, electrons: tuple[int, int], orbitals: bool) -> None:
         self.origin = origin
-        directions = origin.jastrow.free_directions()
-        self.directions = directions if jastrow else directions[:, :0]
+        self.directions = origin.jastrow.free_directions()
         self.frames = [
             [canonical_frame(own.mean_field.levels, c) for c in own.occupied_or_default(*electrons)]
             for own in (origin.orbitals if orbitals else ())
@@ -87,19 +92,24 @@ class Chart:
                 parts.append((weight * frame.empty.conj().T @ own).reshape(2, -1).view(float))
         orbital_gradients = np.hstack(parts)
         orbital_steps = -orbital_gradients / (2 * self._orbital_stiffness)
-        jastrow_steps = -gradient.jastrow @ _inverse_curvature(gradient) / 2
-        jastrow, orbital = jastrow_steps.mean(axis=0), orbital_steps.mean(axis=0)
+        variance_weight = _VARIANCE_WEIGHT / np.sqrt(gradient.estimate.samples)
+        jastrow_gradients = gradient.jastrow + variance_weight * gradient.jastrow_variance
+        jastrow_steps = -jastrow_gradients @ _inverse_curvature(gradient, variance_weight) / 2
+        # With few samples per parameter, a full step's noise would raise the variance, and so feed on itself.
+        share = min(1.0, gradient.estimate.samples / (_SAMPLES_PER_ROTATION * len(self._orbital_metric) + 1))
+        jastrow, orbital = jastrow_steps.mean(axis=0), share * orbital_steps.mean(axis=0)
         return Step(
-            gradients=np.hstack([gradient.jastrow, orbital_gradients]),
+            gradients=np.hstack([jastrow_gradients, orbital_gradients]),
             steps=np.hstack([jastrow_steps, orbital_steps]),
+            change=np.append(jastrow, orbital),
             squared_length=float(jastrow @ gradient.metric @ jastrow + self._orbital_metric @ orbital**2),
         )
 
 
-def _inverse_curvature(gradient: Gradient) -> np.ndarray:
-    """(S/τ + K + ridge)⁻¹. Noise can make eigenvalues of K negative; they are taken by their size."""
+def _inverse_curvature(gradient: Gradient, variance_weight: float) -> np.ndarray:
+    """(S/τ + K + the regularisers)⁻¹. Noise can make eigenvalues of K negative; they are taken by their size."""
     ridge = _RIDGE / gradient.estimate.samples
-    values, vectors = np.linalg.eigh(_JASTROW_RATE * gradient.metric)
+    values, vectors = np.linalg.eigh(_JASTROW_RATE * gradient.metric + variance_weight * gradient.roughness)
     whiten = vectors / np.sqrt(np.maximum(values, 0) + ridge)
     values, vectors = np.linalg.eigh(whiten.T @ (gradient.stiffness + gradient.stiffness.T) @ whiten / 2)
     modes = whiten @ vectors
