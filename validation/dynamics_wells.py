@@ -14,6 +14,7 @@ from ase import units
 from ase.md.langevin import Langevin
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
+from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.errors import QMCWarning
 from tests.dynamics.models import LopsidedWell, Well, mean_and_error, record
 
@@ -55,11 +56,40 @@ def harmonic(names: list[str], steps: int) -> bool:
             if name == "ase":
                 good = total > 1.2
             else:
-                good = abs(total - 1) < TOLERANCE and abs(stiff - 1) < TOLERANCE + 2 * stiff_error
+                good = abs(total - 1) < TOLERANCE and abs(stiff - 1) < 4 * stiff_error
             holds &= bool(good)
             figures = f"{total:.4f} ± {error:.4f}   {stiff:.3f} ± {stiff_error:.3f}"
             print(f"  {label:20} {name:13} {figures}   {'ok' if good else 'FAILS'}", flush=True)
     return holds
+
+
+def moments(names: list[str], steps: int) -> bool:
+    """Mode by mode, which sampling resolves only to 3%: the covariance of (x, p) is propagated instead."""
+    well, timestep, size = Well(ATOMS, noise=3.0), 0.5 * units.fs, 3 * ATOMS
+    factor = (
+        well.modes.T
+        @ (well.factor / well.root_mass[:, None])
+        * timestep
+        / np.sqrt(4 * units.kB * TEMPERATURE)
+    )
+    one, zero, added = np.eye(size), np.zeros((size, size)), np.tanh(FRICTION * timestep / 2)
+    drift = np.block([[one, timestep / 2 * one], [zero, one]])
+    rng, kick, covariance, ratios = np.random.default_rng(5), NoisyKick(), np.zeros_like(drift), []
+    for _ in range(steps // 5):
+        draws = factor @ rng.standard_normal((factor.shape[1], 31))
+        gain = 2 * np.linalg.inv((1 + added) * one + kick._debiased((draws @ draws.T / 31)[None])[0])
+        step = (
+            drift @ np.block([[one, zero], [-timestep / 2 * gain * well.frequencies**2, gain - one]]) @ drift
+        )
+        entry = drift[:, size:] @ gain
+        covariance = step @ covariance @ step.T + entry @ (factor @ factor.T + added * one) @ entry.T
+        ratios.append(well.frequencies**2 * np.diag(covariance)[:size])
+    mean, error = mean_and_error(np.array(ratios[len(ratios) // 6 :]))
+    print(
+        f"langevin2, 32 blocks, noise 3, by moments: modes from {mean.min():.3f} to {mean.max():.3f}, "
+        f"the stiffest {mean[-1]:.3f} ± {error[-1]:.3f}"
+    )
+    return bool(np.abs(mean - 1).max() < TOLERANCE)
 
 
 def anharmonic(names: list[str], steps: int) -> bool:
@@ -90,12 +120,11 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=16_000, help="PIOUD takes half as many")
     parser.add_argument("--integrators", nargs="+", choices=integrators, default=integrators)
-    parser.add_argument(
-        "--wells", nargs="+", choices=["harmonic", "anharmonic"], default=["harmonic", "anharmonic"]
-    )
+    wells = ["harmonic", "moments", "anharmonic"]
+    parser.add_argument("--wells", nargs="+", choices=wells, default=wells)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", QMCWarning)  # the strongest noise overdamps, on purpose
-    checks = {"harmonic": harmonic, "anharmonic": anharmonic}
+    checks = {"harmonic": harmonic, "moments": moments, "anharmonic": anharmonic}
     outcomes = [checks[well](arguments.integrators, arguments.steps) for well in arguments.wells]
     return 0 if all(outcomes) else 1
 
