@@ -33,6 +33,10 @@ class QMC(Calculator):
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]
+    atoms: Atoms | None
+    seed: int
+    _lineage: tuple[int, ...]  # which spawned copy this is, of which copy, and so on
+    _from_file: bool
 
     def __init__(
         self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
@@ -158,8 +162,8 @@ class QMC(Calculator):
 
     def _seed_streams(self) -> None:
         given = self.settings.seed
-        self.seed: int = self._team.broadcast(secrets.randbits(48) if given is None else given)
-        self._lineage: tuple[int, ...] = ()
+        self.seed = self._team.broadcast(secrets.randbits(48) if given is None else given)
+        self._lineage = ()
         self._evaluations = self._children = 0
 
     def _load_wavefunction(self) -> None:

@@ -116,9 +116,7 @@ class Engine:
         ), start.carried
 
     def _optimise(self, sampler: Sampler, goal: Goal, earlier: Report) -> Report:
-        optimiser = Optimiser(
-            sampler, goal, self.progress, orbitals=self.settings.optimize == "all"
-        )
+        optimiser = Optimiser(sampler, goal, self.progress, orbitals=self.settings.optimize == "all")
         if earlier.iterations and earlier.converged:
             optimiser.follow(earlier)
         else:
@@ -163,4 +161,4 @@ class Engine:
 
 def _usual_sweeps(system: System, with_forces: bool) -> int:
     """A measurement costs several sweeps, so it pays to make the samples nearly independent."""
-    return (4 if system.ecp else 2) + (2 if with_forces else 0)
+    return (3 if system.ecp else 2) + with_forces

@@ -55,7 +55,10 @@ class Snapshot:
         ensembles = []
         for ensemble in self.ensembles:
             electrons = ensemble.electrons @ deformation
-            electrons += warp_fractions(model.lattice, self.positions @ deformation, electrons) @ moves
+            electrons += (
+                warp_fractions(model.lattice, self.positions @ deformation, model.system.charges, electrons)
+                @ moves
+            )
             ensembles.append(dataclasses.replace(ensemble, electrons=electrons))
         return ensembles
 

@@ -1,7 +1,7 @@
 """Where the reverse sweep leaves its derivatives.
 
 Every term depends on displacements between particles. Its derivative with respect to a displacement d
-goes to the two particles, and times d to the strain.
+goes to the two particles, and times d to the strain. The strain's is complete in cells only.
 """
 
 from __future__ import annotations

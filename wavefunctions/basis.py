@@ -11,7 +11,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import overload
 
-from qmcforce.wavefunctions.adjoint import Adjoint, add_from_nucleus
+from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
 from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.harmonics import Harmonics, fill_curvatures, fill_harmonics
 from qmcforce.wavefunctions.lanes import (
@@ -26,10 +26,10 @@ from qmcforce.wavefunctions.lanes import (
     row,
     unit_phase,
 )
-from qmcforce.wavefunctions.lattice import Lattice, wrap
+from qmcforce.wavefunctions.lattice import Lattice, fold, image
 
-# In a molecule, a primitive is skipped when it is below exp(-30) in every lane.
-_NEGLIGIBLE_EXPONENT = 30.0
+# In a molecule, a primitive is skipped when it is below exp(−25) in every lane.
+_NEGLIGIBLE_EXPONENT = 25.0
 
 ATOM = np.dtype([("first_function", int), ("first_image", int), ("last_image", int)])
 IMAGE = np.dtype([("first_shell", int), ("last_shell", int), ("max_l", int)])
@@ -45,36 +45,29 @@ class Basis(NamedTuple):
     centres: np.ndarray  # (atoms, 3)
     atoms: np.ndarray  # ATOM records
     images: np.ndarray  # IMAGE records
-    translations: np.ndarray  # (images, 3)
-    phases: np.ndarray  # (images,) exp(ik·T); its type makes the whole basis real or complex
+    image_indices: np.ndarray  # (most images of any atom, 3)
+    unit: float | complex  # 1, whose type makes the whole basis real or complex
     turns_per_bohr: np.ndarray  # (1, 3) k/2π
     shells: np.ndarray  # SHELL records: g = u^power Σ c exp(−αu)
     primitives: np.ndarray  # (primitives, 2) α and c, the most diffuse of each shell first
 
 
-def _wrap_phase(basis: Basis, shift: Vector) -> Number:
-    """The Bloch phase of the lattice vector that wrapping removed."""
+def _bloch_phase(basis: Basis, shift: Vector) -> Number:
+    """exp(ik·shift), which costs nothing in a real basis."""
     raise NotImplementedError("compiled code only")
 
 
-@overload(_wrap_phase, jit_options={"forceinline": True, "_nrt": False}, strict=False)
-def _choose_wrap_phase(basis: Any, shift: Any) -> Any:
-    if isinstance(basis[basis.fields.index("phases")].dtype, types.Complex):
+@overload(_bloch_phase, jit_options={"forceinline": True, "_nrt": False}, strict=False)
+def _choose_bloch_phase(basis: Any, shift: Any) -> Any:
+    if isinstance(basis[basis.fields.index("unit")], types.Complex):
         return lambda basis, shift: unit_phase(dot(shift, row(basis.turns_per_bohr, 0)))
     return lambda basis, shift: 1.0
 
 
 @inlined
-def _from_atom(basis: Basis, atom: int, position: Vector) -> tuple[Vector, Number, float]:
-    """The wrapped displacement, its phase, and the largest exponent worth evaluating."""
-    direct = position - row(basis.centres, atom)
-    if basis.lattice.periodic:
-        wrapped = wrap(basis.lattice, direct)
-        largest = np.inf
-    else:
-        wrapped = direct
-        largest = _NEGLIGIBLE_EXPONENT / lane_minimum(dot(direct, direct))
-    return wrapped, _wrap_phase(basis, direct - wrapped), largest
+def _largest_exponent(basis: Basis, direct: Vector) -> float:
+    """Tighter primitives are not worth evaluating. A cell's tables have seen to that already."""
+    return np.inf if basis.lattice.periodic else _NEGLIGIBLE_EXPONENT / lane_minimum(dot(direct, direct))
 
 
 @inlined
@@ -100,13 +93,14 @@ def add_values(basis: Basis, harmonics: Harmonics, position: Vector, weight: Rea
     """out += weight · χ(position)."""
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
-        wrapped, home_phase, largest = _from_atom(basis, atom, position)
-        for image in range(home.first_image, home.last_image):
-            d = wrapped - row(basis.translations, image)
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
-            factor = weight * home_phase * basis.phases[image]
-            fill_harmonics(harmonics, basis.images[image].max_l, d)
-            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+            factor = weight * _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
+            for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
                 g = factor * _radial(basis.primitives, shell, u, largest)[0]
                 first = home.first_function + shell.offset
@@ -126,14 +120,15 @@ def values_and_kinetic(
     clear(kinetic)
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
-        wrapped, home_phase, largest = _from_atom(basis, atom, position)
-        for image in range(home.first_image, home.last_image):
-            d = wrapped - row(basis.translations, image)
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
             along = dot(drift, d)
-            phase = home_phase * basis.phases[image]
-            fill_harmonics(harmonics, basis.images[image].max_l, d)
-            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+            phase = _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
+            for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
                 g0, g1, g2, _ = _radial(basis.primitives, shell, u, largest)
                 g = phase * g0
@@ -169,14 +164,16 @@ def contract(
     value = gradient = laplacian = 0.0
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
-        wrapped, home_phase, largest = _from_atom(basis, atom, position)
-        for image in range(home.first_image, home.last_image):
-            d = wrapped - row(basis.translations, image)
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        atom_gradient = 0.0
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
-            phase = home_phase * basis.phases[image]
-            fill_harmonics(harmonics, basis.images[image].max_l, d)
+            phase = _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
             radial = angular = 0.0
-            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+            for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
                 g0, g1, g2, _ = _radial(basis.primitives, shell, u, largest)
                 first = home.first_function + shell.offset
@@ -189,8 +186,11 @@ def contract(
                 radial += p * g1
                 laplacian += p * (4.0 * u * g2 + (4 * shell.l + 6) * g1)
             image_gradient = angular + 2.0 * radial * d
-            gradient += image_gradient
-            add_from_nucleus(adjoint, atom, d, seed * image_gradient)
+            atom_gradient += image_gradient
+            if basis.lattice.periodic:
+                add_strain(adjoint, d, seed * image_gradient)
+        adjoint.nuclei[atom] -= seed * atom_gradient
+        gradient += atom_gradient
     return value, gradient, laplacian
 
 
@@ -203,7 +203,7 @@ def kinetic_adjoint(
     values_bar: Array,
     kinetic_bar: Array,
     energy: Adjoint,
-    log: Adjoint,
+    log: Adjoint | None,
 ) -> tuple[Vector, Vector]:
     """The adjoint of `values_and_kinetic` at fixed drift. Returns the electron's share for each output.
 
@@ -213,16 +213,18 @@ def kinetic_adjoint(
     energy_total = log_total = 0.0
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
-        wrapped, home_phase, largest = _from_atom(basis, atom, position)
-        for image in range(home.first_image, home.last_image):
-            d = wrapped - row(basis.translations, image)
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        energy_share = log_share = 0.0
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
             along = dot(drift, d)
-            phase = home_phase * basis.phases[image]
-            fill_harmonics(harmonics, basis.images[image].max_l, d)
-            fill_curvatures(harmonics, basis.images[image].max_l, drift)
+            phase = _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
+            fill_curvatures(harmonics, reaching.max_l, drift)
             energy_radial = energy_angular = log_radial = log_angular = 0.0
-            for index in range(basis.images[image].first_shell, basis.images[image].last_shell):
+            for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
                 l = shell.l
                 g0, g1, g2, g3 = _radial(basis.primitives, shell, u, largest)
@@ -243,8 +245,15 @@ def kinetic_adjoint(
                 energy_radial += a * g1 - b * (2.0 * u * g3 + (2 * l + 5 + 2.0 * along) * g2)
             log_gradient = log_angular + 2.0 * log_radial * d
             energy_gradient = energy_angular + 2.0 * energy_radial * d - 2.0 * log_radial * drift
-            log_total += log_gradient
-            energy_total += energy_gradient
-            add_from_nucleus(log, atom, d, log_gradient)
-            add_from_nucleus(energy, atom, d, energy_gradient)
+            log_share += log_gradient
+            energy_share += energy_gradient
+            if basis.lattice.periodic:
+                add_strain(energy, d, energy_gradient)
+                if log is not None:
+                    add_strain(log, d, log_gradient)
+        energy.nuclei[atom] -= energy_share
+        energy_total += energy_share
+        if log is not None:
+            log.nuclei[atom] -= log_share
+        log_total += log_share
     return energy_total, log_total

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes import Vector, dot, rint, row
+from qmcforce.wavefunctions.lanes import Vector, dot, rint, row, where
+
+_OCTANTS = np.array(list(itertools.product((1, -1), repeat=3)))
 
 
 class Lattice(NamedTuple):
@@ -35,6 +38,36 @@ def wrap(lattice: Lattice, displacement: Vector) -> Vector:
     return wrapped
 
 
+@inlined
+def _towards(lattice: Lattice, axis: int, wrapped: Vector) -> Vector:
+    return where(dot(wrapped, row(lattice.duals, axis)) < 0.0, -1.0, 1.0) * row(lattice.vectors, axis)
+
+
+@inlined
+def fold(lattice: Lattice, displacement: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+    """The wrapped displacement, and the lattice vectors with their signs turned towards it.
+
+    Counted along those, the near images are the same few in every lane: eight, say, in place of 27.
+    """
+    if not lattice.periodic:
+        return displacement, displacement, displacement, displacement
+    wrapped = wrap(lattice, displacement)
+    return (
+        wrapped,
+        _towards(lattice, 0, wrapped),
+        _towards(lattice, 1, wrapped),
+        _towards(lattice, 2, wrapped),
+    )
+
+
+@inlined
+def image(folded: tuple[Vector, Vector, Vector, Vector], indices: np.ndarray, k: int) -> Vector:
+    """The displacement from image `k` of a list from `folded_images`."""
+    if k == 0:
+        return folded[0]
+    return folded[0] - indices[k, 0] * folded[1] - indices[k, 1] * folded[2] - indices[k, 2] * folded[3]
+
+
 def inscribed_radius(lattice: Lattice) -> float:
     """Every displacement shorter than this is its own wrapped form."""
     return float(0.5 / np.linalg.norm(lattice.duals, axis=1).max()) if lattice.periodic else np.inf
@@ -46,31 +79,38 @@ def integer_grid(limits: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
 
 
-def images_within(lattice: Lattice, reach: float) -> tuple[np.ndarray, np.ndarray]:
-    """The translations that come within `reach` of a wrapped displacement, and how near, nearest first."""
+def images_within(lattice: Lattice, reach: float) -> np.ndarray:
+    """Every translation that can come within `reach` of a wrapped displacement."""
+    indices = folded_images(lattice, reach)[0]
+    return np.unique((indices[:, None] * _OCTANTS).reshape(-1, 3), axis=0) @ lattice.vectors
+
+
+def folded_images(lattice: Lattice, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The indices for `image` that can come within `reach`, and how near they come. Zero is the first."""
     if not lattice.periodic:
         return np.zeros((1, 3)), np.zeros(1)
     limits = np.floor(reach * np.linalg.norm(lattice.duals, axis=1) + 0.5).astype(int)
-    translations, distances = _approaches(lattice.vectors.tobytes(), tuple(limits))
+    indices, distances = _approaches(lattice.vectors.tobytes(), tuple(limits))
     count = np.searchsorted(distances, reach)
-    return translations[:count].copy(), distances[:count]
+    return indices[:count].copy(), distances[:count]
 
 
 @functools.lru_cache(maxsize=32)
 def _approaches(vectors_bytes: bytes, limits: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    vectors = np.frombuffer(vectors_bytes).reshape(3, 3)
-    indices = integer_grid(np.array(limits))
-    metric = vectors @ vectors.T
-    # Coordinate descent to the point of the wrapped cell nearest each translation.
-    nearest = np.clip(indices, -0.5, 0.5)
-    for _ in range(20):
+    """The least distance from each lattice point to fractions between 0 and 1/2, over all octants."""
+    indices = integer_grid(np.array(limits)).astype(float)
+    vectors = _OCTANTS[:4, :, None] * np.frombuffer(vectors_bytes).reshape(3, 3)
+    metric = vectors @ vectors.mT
+    nearest = np.tile(np.clip(indices, 0, 0.5), (4, 1, 1))
+    for _ in range(12):
         for axis in range(3):
-            step = (indices - nearest) @ metric[axis] / metric[axis, axis]
-            nearest[:, axis] = np.clip(nearest[:, axis] + step, -0.5, 0.5)
-    # The gap to the cell's supporting plane is a lower bound even if the descent has not converged.
+            step = ((indices - nearest) @ metric)[..., axis] / metric[:, None, axis, axis]
+            nearest[..., axis] = np.clip(nearest[..., axis] + step, 0, 0.5)
+    # The gap to a supporting plane is a lower bound, even if that coordinate descent has not converged.
     normals = (indices - nearest) @ vectors
-    normals /= np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), 1e-300)
-    heights = normals @ vectors.T
-    distances = np.maximum((heights * indices).sum(axis=1) - 0.5 * np.abs(heights).sum(axis=1), 0)
+    normals /= np.maximum(np.linalg.norm(normals, axis=-1, keepdims=True), 1e-300)
+    heights = normals @ vectors.mT
+    gaps = (heights * indices - 0.5 * np.maximum(heights, 0)).sum(axis=-1).min(axis=0)
+    distances = np.where(indices.any(axis=1), np.maximum(gaps, 1e-3), 0)
     order = np.argsort(distances, kind="stable")
-    return indices[order] @ vectors, distances[order]
+    return indices[order], distances[order]

@@ -12,11 +12,10 @@ from pyscf import gto
 
 from qmcforce.wavefunctions.basis import ATOM, IMAGE, SHELL, Basis
 from qmcforce.wavefunctions.harmonics import PROBES, monomials, solid_harmonics
-from qmcforce.wavefunctions.lattice import Lattice, images_within
+from qmcforce.wavefunctions.lattice import Lattice, folded_images
 
 # A periodic image of a primitive is left out if it stays below this everywhere.
-IMAGE_TOLERANCE = 1e-7
-_NO_IMAGES = np.zeros((0, 3)), np.zeros(0)
+IMAGE_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,9 @@ def make_basis(
     images: list[tuple[int, int, int]] = []
     records: list[tuple[int, ...]] = []
     primitives: list[tuple[float, float]] = []
-    translations, image_runs = [np.zeros((0, 3))], {}
+    image_runs = {}
+    longest = max((shell.ranges()[0] for species in shells.values() for shell in species), default=0.0)
+    image_indices, all_distances = folded_images(lattice, longest)
     for symbol, species in shells.items():
         ranges = [shell.ranges() for shell in species]
         offsets = np.cumsum([0] + [shell.size for shell in species])
@@ -60,11 +61,8 @@ def make_basis(
         primitives += [
             pair for shell in species for pair in zip(shell.exponents, shell.coefficients, strict=True)
         ]
-        vectors, distances = (
-            images_within(lattice, max(reach[0] for reach in ranges)) if species else _NO_IMAGES
-        )
-        translations.append(vectors)
-        image_runs[symbol] = (len(images), len(images) + len(vectors))
+        distances = all_distances[all_distances < max((reach[0] for reach in ranges), default=0.0)]
+        image_runs[symbol] = (len(images), len(images) + len(distances))
         for counts in np.array([(reach > distances[:, None]).sum(axis=1) for reach in ranges]).T.tolist():
             reaching = [
                 (shell.l, shell.power, offset, start, start + count)
@@ -75,15 +73,14 @@ def make_basis(
             records += reaching
     firsts = np.cumsum([0] + [sum(shell.size for shell in shells[symbol]) for symbol in symbols])
     atoms = [(first, *image_runs[symbol]) for first, symbol in zip(firsts, symbols, strict=False)]
-    all_translations = np.concatenate(translations)
     k = np.zeros(3) if kpoint is None else np.asarray(kpoint, float)
     return Basis(
         lattice=lattice,
         centres=np.array(positions, float, order="C"),
         atoms=np.array(atoms, ATOM),
         images=np.array(images, IMAGE),
-        translations=all_translations,
-        phases=np.exp(1j * all_translations @ k) if k.any() else np.ones(len(images)),
+        image_indices=image_indices,
+        unit=1 + 0j if k.any() else 1.0,
         turns_per_bohr=k[None] / (2 * np.pi),
         shells=np.array(records, SHELL),
         primitives=np.array(primitives, float).reshape(-1, 2),

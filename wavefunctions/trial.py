@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from qmcforce.wavefunctions.adjoint import make_adjoint
 from qmcforce.wavefunctions.basis import Basis, add_values
 from qmcforce.wavefunctions.compiling import kernel
 from qmcforce.wavefunctions.determinant import (
@@ -53,7 +52,7 @@ class Walkers(NamedTuple):
 
 
 def number_kind(trial: Trial) -> str:
-    return "complex" if trial.basis.phases.dtype.kind == "c" else "real"
+    return "complex" if isinstance(trial.basis.unit, complex) else "real"
 
 
 def _count_features(jastrow: Jastrow) -> int:
@@ -80,9 +79,8 @@ def make_walkers(trial: Trial) -> Walkers:
 
 def make_collective_adjoint(trial: Trial) -> CollectiveAdjoint:
     n, n_features = trial.jastrow.radial.n_electrons, _count_features(trial.jastrow)
-    unused = make_adjoint(n, len(trial.basis.centres), 0)
     return CollectiveAdjoint(
-        zeros("real", n, n_features), zeros("real", 2, n_features), zeros("real", n_features), unused
+        zeros("real", n, n_features), zeros("real", 2, n_features), zeros("real", n_features)
     )
 
 

@@ -21,7 +21,7 @@ from qmcforce.wavefunctions.lanes import (
     sqrt,
     squared_modulus,
 )
-from qmcforce.wavefunctions.lattice import Lattice, wrap
+from qmcforce.wavefunctions.lattice import Lattice, fold, image
 from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
 
 _TWO_OVER_ROOT_PI = 2 / math.sqrt(math.pi)
@@ -32,7 +32,7 @@ class Coulomb(NamedTuple):
     n_electrons: int
     charges: np.ndarray  # of the electrons, then the nuclei
     kappa: float  # the Ewald split; zero for a molecule
-    translations: np.ndarray  # (images, 3)
+    image_indices: np.ndarray  # (images, 3)
     waves: PlaneWaves  # one of each pair ±G, shortest first
     wave_weights: np.ndarray  # 4π exp(−G²/4κ²) / (V G²)
     ion_density: np.ndarray  # Σ_I Z_I exp(iG·R_I)
@@ -50,9 +50,9 @@ def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: 
     total = 0.0
     for electron in range(coulomb.n_electrons):
         for particle in range(electron + 1, len(particles)):
-            wrapped = wrap(coulomb.lattice, particles[electron] - particles[particle])
-            for image in range(len(coulomb.translations)):
-                d = wrapped - row(coulomb.translations, image)
+            folded = fold(coulomb.lattice, particles[electron] - particles[particle])
+            for k in range(len(coulomb.image_indices)):
+                d = image(folded, coulomb.image_indices, k)
                 r = sqrt(dot(d, d))
                 per_r = 1.0 / r
                 potential = minus_r_slope = -coulomb.charges[particle] * per_r

@@ -10,7 +10,7 @@ from scipy.special import erfc
 
 from qmcforce.hamiltonian.coulomb import Coulomb, CoulombScratch
 from qmcforce.wavefunctions.lanes import zeros
-from qmcforce.wavefunctions.lattice import Lattice, images_within, inscribed_radius
+from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
 
 # Both sums end where their terms have fallen to erfc(4.25) = 2e-9 of the bare interaction.
@@ -23,7 +23,7 @@ def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n
     all_charges = np.concatenate([-np.ones(n_electrons), charges])
     reach = _cheapest_reach(lattice, n_electrons, len(charges)) if lattice.periodic else np.inf
     kappa = _DECAY / reach
-    translations = images_within(lattice, reach)[0]
+    translations = images_within(lattice, reach)
     waves = make_plane_waves(lattice, half_space_indices(lattice, 2 * kappa * _DECAY))
     constant, slopes, strain = _static_pairs(lattice, translations, kappa, positions, charges, n_electrons)
     weights = np.zeros(0)
@@ -38,7 +38,7 @@ def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n
         n_electrons=n_electrons,
         charges=all_charges,
         kappa=float(kappa),
-        translations=translations,
+        image_indices=folded_images(lattice, reach)[0],
         waves=waves,
         wave_weights=weights,
         ion_density=np.exp(1j * waves.vectors @ positions.T) @ charges,
@@ -54,7 +54,7 @@ def make_coulomb_scratch(coulomb: Coulomb) -> CoulombScratch:
 def _cheapest_reach(lattice: Lattice, n_electrons: int, n_atoms: int) -> float:
     """The real-space range with the least total work. That is just short of where an image comes in."""
     volume = abs(np.linalg.det(lattice.vectors))
-    reaches = images_within(lattice, 2.5 * max(volume ** (1 / 3), inscribed_radius(lattice)))[1][1:]
+    reaches = folded_images(lattice, 2.5 * max(volume ** (1 / 3), inscribed_radius(lattice)))[1][1:]
     n_images = 1 + np.arange(len(reaches))
     n_waves = volume * (2 * _DECAY**2 / reaches) ** 3 / (12 * np.pi**2)
     n_pairs = n_electrons * (n_electrons / 2 + n_atoms)

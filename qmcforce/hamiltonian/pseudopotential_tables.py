@@ -13,7 +13,7 @@ from qmcforce.wavefunctions.lanes import zeros
 from qmcforce.wavefunctions.lattice import Lattice, images_within
 
 # A channel is left out beyond the distance where it stays below this, in hartree.
-_TOLERANCE = 1e-6
+TOLERANCE = 1e-6
 
 Channel = tuple[tuple[float, float, float], ...]
 
@@ -35,10 +35,10 @@ def cusp_charge(mol: Any, atom: int) -> float:
 
 
 @functools.cache
-def _reach(channel: Channel) -> float:
+def _reach(channel: Channel, tolerance: float) -> float:
     r = np.linspace(0.01, 20, 2000)
     size = sum((abs(c) * r ** (n - 1) * np.exp(-alpha * r * r) for n, alpha, c in channel), np.zeros_like(r))
-    return float(r[size > _TOLERANCE].max(initial=0.0))
+    return float(r[size > tolerance].max(initial=0.0))
 
 
 def make_pseudopotential(mol: Any, lattice: Lattice) -> Pseudopotential:
@@ -52,10 +52,10 @@ def make_pseudopotential(mol: Any, lattice: Lattice) -> Pseudopotential:
             bounds[atom, index] = len(terms)
             terms += channel
         bounds[atom, len(channels) :] = len(terms)
-        ranges = [_reach(channel) for channel in channels]
+        ranges = [_reach(channel, TOLERANCE) for channel in channels]
         reaches[atom] = max(ranges), max(ranges[1:], default=0.0)
         if reaches[atom, 0]:
-            translations.append(images_within(lattice, reaches[atom, 0])[0])
+            translations.append(images_within(lattice, reaches[atom, 0]))
             site_atoms += [atom] * len(translations[-1])
     return Pseudopotential(
         lattice=lattice,

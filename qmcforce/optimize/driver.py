@@ -43,13 +43,12 @@ class Report:
 class Optimiser:
     """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
 
-    def __init__(
-        self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool
-    ) -> None:
+    def __init__(self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals = orbitals
         self._damping = _DAMPING
         self._last_good: tuple[np.ndarray, Estimate, list[np.ndarray]] | None = None
+        self._position = np.zeros(0)
         self.report = Report()
         self._recentre(orbitals)
 

@@ -95,7 +95,7 @@ class Chart:
         variance_weight = _VARIANCE_WEIGHT / np.sqrt(gradient.estimate.samples)
         jastrow_gradients = gradient.jastrow + variance_weight * gradient.jastrow_variance
         jastrow_steps = -jastrow_gradients @ _inverse_curvature(gradient, variance_weight) / 2
-        # With few samples per parameter, a full step's noise would raise the variance, and so feed on itself.
+        # With few samples per parameter, a full step's noise would raise the variance and feed itself.
         share = min(1.0, gradient.estimate.samples / (_SAMPLES_PER_ROTATION * len(self._orbital_metric) + 1))
         jastrow, orbital = jastrow_steps.mean(axis=0), share * orbital_steps.mean(axis=0)
         return Step(
@@ -107,7 +107,7 @@ class Chart:
 
 
 def _inverse_curvature(gradient: Gradient, variance_weight: float) -> np.ndarray:
-    """(S/τ + K + the regularisers)⁻¹. Noise can make eigenvalues of K negative; they are taken by their size."""
+    """(S/τ + K + regularisers)⁻¹. Noise can make eigenvalues of K negative; their size is taken."""
     ridge = _RIDGE / gradient.estimate.samples
     values, vectors = np.linalg.eigh(_JASTROW_RATE * gradient.metric + variance_weight * gradient.roughness)
     whiten = vectors / np.sqrt(np.maximum(values, 0) + ridge)

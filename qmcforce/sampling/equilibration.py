@@ -11,7 +11,7 @@ from qmcforce.sampling.pack import Batch, Measure
 from qmcforce.sampling.sampler import Sampler
 
 _ACCEPTANCE = 0.42
-_MEAN_WEIGHT = 0.8
+_MEAN_WEIGHT = 0.7
 _SWEEPS_PER_ROUND = 24
 _MOST_ROUNDS = 30
 

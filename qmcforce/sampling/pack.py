@@ -51,7 +51,7 @@ class Pack:
         self.walkers = make_walkers(trial)
         self.tape = make_tape(trial, hamiltonian)
         self._n_atoms, self._n_electrons = len(trial.basis.centres), hamiltonian.coulomb.n_electrons
-        self._warp = make_warp(trial.basis.lattice, self._n_atoms)
+        self._warp = make_warp(trial.basis.lattice, trial.jastrow.couplings.charges)
 
     def longest_batch(self, sweeps: int) -> int:
         numbers = WIDTH * (4 * self._n_electrons * (sweeps + 1) + 6 * self._n_atoms)
@@ -59,7 +59,7 @@ class Pack:
 
     def prepare(self, trial: Trial, moves: Moves, announce: Callable[[], None]) -> None:
         """Load or compile the machine code."""
-        randoms = self._draw(np.random.default_rng(0), 0, 0, 1.0)
+        randoms = self.draw(np.random.default_rng(0), 0, 0, 1.0)
         records = self._records(trial, Measure(), 0)
         arguments = trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records
         run_chain.prepare(number_kind(trial), arguments, announce)
@@ -79,7 +79,7 @@ class Pack:
         """Advance `electrons` (walkers, electrons, 3) in place."""
         positions = plain(self.walkers.particles)[: self._n_electrons]
         positions[...] = electrons.transpose(1, 2, 0)
-        randoms, records = self._draw(rng, steps, sweeps, step), self._records(trial, measure, steps)
+        randoms, records = self.draw(rng, steps, sweeps, step), self._records(trial, measure, steps)
         run_chain(trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records)
         electrons[...] = positions.transpose(2, 0, 1)
         return Batch(
@@ -93,7 +93,7 @@ class Pack:
             orbital_sums=records.orbital_sums,
         )
 
-    def _draw(self, rng: np.random.Generator, steps: int, sweeps: int, step: float) -> Randoms:
+    def draw(self, rng: np.random.Generator, steps: int, sweeps: int, step: float) -> Randoms:
         n = self._n_electrons
         randoms = Randoms(
             steps=step * np.where(rng.random((steps, sweeps)) < _LONG_STEP_SHARE, _LONG_STEP_FACTOR, 1.0),
@@ -109,7 +109,10 @@ class Pack:
     def _records(self, trial: Trial, measure: Measure, steps: int) -> Records:
         coefficients = trial.determinant.by_function
         return Records(
-            *(zeros("real", steps) for _ in range(4)),
+            weights=zeros("real", steps),
+            energies=zeros("real", steps),
+            closeness=zeros("real", steps),
+            accepted=zeros("real", steps),
             slopes=zeros("vector", steps, 2, self._n_atoms + 2 if measure.slopes else 0),
             parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),
             density_waves=zeros("complex", steps, measure.density_waves),

@@ -45,7 +45,6 @@ class CollectiveAdjoint(NamedTuple):
     fields: Array  # (electrons, features) w̄_i
     totals: Array  # (2 spins, features)
     spare: Array  # (features,)
-    unused: Adjoint
 
 
 @kernel
@@ -196,7 +195,7 @@ def collective_kinetic_adjoint(
     for i in range(len(state.values)):
         _couple(couplings, i, bar.fields[i], bar.totals, bar.spare)
         energy.particles[i] += feature_kinetic_adjoint(
-            features, scratch, particles[i], log.particles[i], bar.spare, state.fields[i], energy, bar.unused
+            features, scratch, particles[i], log.particles[i], bar.spare, state.fields[i], energy
         )
     _ion_adjoint(features, couplings, scratch, bar.totals, energy)
     _ion_adjoint(features, couplings, scratch, state.totals, log)

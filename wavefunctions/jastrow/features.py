@@ -87,11 +87,11 @@ def feature_kinetic_adjoint(
     values_bar: Array,
     kinetic_bar: Array,
     energy: Adjoint,
-    unused: Adjoint,
 ) -> Vector:
     """The adjoint of `feature_values` and `feature_kinetic` together. Returns the electron's share."""
+    # The forward sweep has added this term's part of ln|Ψ| already.
     gradient, _ = kinetic_adjoint(
-        features.gaussians, scratch.harmonics, position, drift, values_bar, kinetic_bar, energy, unused
+        features.gaussians, scratch.harmonics, position, drift, values_bar, kinetic_bar, energy, None
     )
     fill_waves(features.waves, position, scratch.waves)
     for g in range(len(features.waves.vectors)):

@@ -1,4 +1,4 @@
-"""Elementary functions of lanes, as range-reduced polynomials good to 1e-12 or better."""
+"""Elementary functions of lanes, as range-reduced polynomials good to about 1e-12."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def _interpolate(
 
 
 _LOG2_E = 1 / math.log(2)
-_POWER_OF_TWO = _interpolate(np.exp2, 10, 0.5)
+_POWER_OF_TWO = _interpolate(np.exp2, 8, 0.5)
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10))
 

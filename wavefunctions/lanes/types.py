@@ -10,6 +10,7 @@ from llvmlite import ir
 from numba.core import types
 from numba.core.imputils import lower_builtin, lower_cast, lower_getattr_generic
 from numba.core.typeconv import Conversion
+from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import models, register_model
 
@@ -142,7 +143,7 @@ def _declare(function: Any, result_type: Callable[..., Any]) -> None:
         def generic(self, operands: Any, keywords: Any) -> Any:
             if any(isinstance(operand, LanesType | MaskType) for operand in operands):
                 result = result_type(*operands)
-                return None if result is None else result(*map(types.unliteral, operands))
+                return None if result is None else result(*map(unliteral, operands))
             return None
 
     infer_global(function)(Template)

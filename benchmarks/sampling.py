@@ -1,0 +1,54 @@
+"""Time the production sampler, statistics included, with the default Jastrow factor and one sweep per sample."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from qmcforce import meanfield
+from qmcforce.model import Model
+from qmcforce.parallel import Team
+from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.progress import Progress
+from qmcforce.sampling.ensemble import Ensemble
+from qmcforce.sampling.pack import Measure
+from qmcforce.sampling.production import Goal, produce
+from qmcforce.sampling.sampler import Sampler
+from qmcforce.settings import Settings
+from qmcforce.system import System
+
+
+def make_sampler(atoms: Atoms, threads: int = 1, team: Team | None = None, **settings: Any) -> Sampler:
+    """A molecule's cost depends on where its electrons are. A cell's does not, so its orbitals are random."""
+    system, team = System.from_atoms(atoms, Settings.create(**settings)), team or Team()
+    twist, n, rng = settings.get("twist", (0.0, 0.0, 0.0)), system.mol.nao, np.random.default_rng(0)
+    if system.periodic:
+        orbitals = np.linalg.qr(
+            rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if any(twist) else 0)
+        )[0]
+        field = meanfield.MeanField(orbitals, np.arange(n) / n, np.eye(n), 0.0, 0)
+    else:
+        field = meanfield.solve(system, "lda")
+    model = Model(system)
+    parameters = Parameters(model.starting_jastrow(True), (Orbitals(twist, 1.0, field),))
+    ensemble = Ensemble.scattered(system, threads, rng)
+    ensemble.step, ensemble.per_closeness = 0.37, 0.01
+    seeds = np.random.SeedSequence(team.rank)
+    sampler = Sampler(model, parameters, [ensemble], 1, seeds, ThreadPoolExecutor(threads), team)
+    sampler.prepare(lambda: None)
+    sampler.run(0, Measure(), lambda *_: None, settle=1 if system.periodic else 30)
+    return sampler
+
+
+def seconds_per_sample(sampler: Sampler, forces: bool, duration: float = 2.0) -> float:
+    """Wall time, over a run that is lengthened until it takes about `duration`."""
+    samples = 2 * sampler.samples_per_step
+    while True:
+        started = time.perf_counter()
+        produce(sampler, Goal(forces, np.inf, np.inf, samples, np.inf), Progress())
+        elapsed = sampler.team.broadcast(time.perf_counter() - started)
+        if elapsed > 0.6 * duration:
+            return elapsed / samples
+        samples *= min(int(np.ceil(duration / elapsed)), 20)

@@ -1,0 +1,146 @@
+"""The kernels against their slow twin, and every adjoint against central differences."""
+
+import functools
+
+import numpy as np
+import pytest
+from ase.units import Bohr, Hartree
+
+from qmcforce.estimators.energy import EnergySums
+from qmcforce.estimators.warp import warp_fractions
+from qmcforce.parallel import Team
+from qmcforce.results import as_results
+from qmcforce.sampling.production import Production
+from qmcforce.wavefunctions.lanes import plain
+from tests.probes import CASES, Probe, assert_close, derivative
+
+CELLS = [name for name, case in CASES.items() if case[2] is not None]
+WITH_JASTROW = [name for name in CASES if name != "bare"]
+
+
+@pytest.fixture(autouse=True)
+def _untruncated(monkeypatch):
+    """The twin leaves nothing out. The effect of the usual truncations has a test of its own."""
+    monkeypatch.setattr("qmcforce.wavefunctions.shells.IMAGE_TOLERANCE", 1e-13)
+    monkeypatch.setattr("qmcforce.hamiltonian.pseudopotential_tables.TOLERANCE", 1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_local_energy_equals_the_twins(name):
+    probe = Probe.named(name)
+    reading, twin = probe.run(), probe.twin()
+    quaternions, points = (
+        plain(reading.randoms.rotations)[0],
+        reading.model.hamiltonian.pseudopotential.points,
+    )
+    for walker in (0, 5):
+        expected = twin.local_energy(probe.electrons[walker], quaternions[..., walker], points)
+        assert reading.batch.energies[0, walker] == pytest.approx(expected.real, rel=1e-6)
+        assert reading.batch.closeness[0, walker] == pytest.approx(
+            twin.closeness(probe.electrons[walker]), rel=1e-7
+        )
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("particles", ["electrons", "nuclei"])
+def test_adjoints_by_positions(name, particles):
+    probe = Probe.named(name)
+    reading, n = probe.run(), probe.electrons.shape[1]
+    direction = np.random.default_rng(2).normal(size=(n + len(probe.positions), 3)) / 3
+    direction[slice(n, None) if particles == "electrons" else slice(n)] = 0
+
+    def moved(h):
+        return probe.changed(
+            electrons=probe.electrons + h * direction[:n], positions=probe.positions + h * direction[n:]
+        )
+
+    assert_close(
+        (reading.gradients("energy") * direction).sum(axis=(1, 2)), derivative(lambda h: moved(h).energies())
+    )
+    assert_close(
+        (reading.gradients("log") * direction).sum(axis=(1, 2)), derivative(lambda h: moved(h).log_psi())
+    )
+
+
+@pytest.mark.parametrize("name", WITH_JASTROW)
+def test_adjoints_by_jastrow_coefficients(name):
+    probe = Probe.named(name)
+    start = probe.parameters.jastrow.coefficients
+    direction = np.random.default_rng(3).normal(size=len(start)) / 5
+    energy, log = direction @ probe.run().batch.parameter_slopes[0]
+    assert_close(energy, derivative(lambda h: probe.with_jastrow(start + h * direction).energies()))
+    assert_close(log, derivative(lambda h: probe.with_jastrow(start + h * direction).log_psi()))
+
+
+@pytest.mark.parametrize("name", ["water", "radical with p projector", "Cartesian g shells", "twisted cell"])
+def test_adjoint_by_orbital_coefficients(name):
+    probe = Probe.named(name)
+    reading, rng = probe.run(), np.random.default_rng(4)
+    direction = probe.orbitals * rng.normal(size=probe.orbitals.shape)
+    direction = direction * np.exp(2j * rng.normal(size=direction.shape)) if "twist" in name else direction
+    sums = reading.batch.orbital_sums[0].sum(axis=0)
+    by_mean_field = reading.model.to_mean_field_basis(probe.parameters.orbitals[0], sums)
+    change = np.linalg.solve(probe.orbitals, direction)[:, : sums.shape[1]]
+    expected = derivative(lambda h: probe.with_orbitals(probe.orbitals + h * direction).log_psi())
+    assert np.vdot(by_mean_field, change).real == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
+
+
+def _assembled(reading):
+    """Forces and stress as users get them, in atomic units."""
+
+    sums = EnergySums(np.ones(1), 1, reading.batch.slopes.shape[2])
+    sums.add(0, 0, reading.batch)
+    results = as_results(reading.model, Production(sums.estimate(Team()), np.zeros(0), False), "", Team())
+    return results["forces"] * Bohr / Hartree, results.get("stress", 0) * Bohr**3 / Hartree
+
+
+def _reweighted_energy(probe, weights, jacobians=1.0):
+    weights = weights * np.exp(2 * probe.log_psi()) * jacobians
+    return weights @ probe.energies() / weights.sum()
+
+
+@pytest.mark.parametrize(
+    "name", ["water", "one core only", "cell", "twisted cell", "twisted cell with cores"]
+)
+def test_force_is_the_slope_of_the_reweighted_warped_energy(name):
+    probe = Probe.named(name)
+    reading = probe.run()
+    weights = reading.batch.weights[0] * np.exp(-2 * probe.log_psi())
+    direction = np.random.default_rng(5).normal(size=probe.positions.shape) / 3
+    fractions = functools.partial(
+        warp_fractions, reading.model.lattice, probe.positions, reading.model.system.charges
+    )
+    flow = fractions(probe.electrons) @ direction
+    slopes = [
+        derivative(lambda h, e=e: fractions(probe.electrons + h * e) @ direction, 1e-5) for e in np.eye(3)
+    ]
+
+    def energy(h):
+        jacobians = np.linalg.det(np.eye(3) + h * np.stack(slopes, axis=-1)).prod(axis=1)
+        moved = probe.changed(positions=probe.positions + h * direction, electrons=probe.electrons + h * flow)
+        return _reweighted_energy(moved, weights, jacobians)
+
+    assert -(_assembled(reading)[0] * direction).sum() == pytest.approx(derivative(energy), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_all_six_stresses_are_slopes_of_the_reweighted_energy(name):
+    probe = Probe.named(name)
+    reading = probe.run()
+    weights = reading.batch.weights[0] * np.exp(-2 * probe.log_psi())
+    expected = []
+    for a, b in [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]:
+        strain = np.outer(np.eye(3)[a], np.eye(3)[b]) / 2
+        expected.append(
+            derivative(lambda h, s=strain: _reweighted_energy(probe.strained(h * (s + s.T)), weights), 1e-4)
+        )
+    assert_close(_assembled(reading)[1] * reading.model.system.volume, np.array(expected))
+
+
+@pytest.mark.parametrize("name", ["cell", "twisted cell", "overlapping cores"])
+def test_truncations_change_forces_by_under_a_millielectronvolt_per_angstrom(name, monkeypatch):
+    probe = Probe.named(name)
+    probe = probe.changed(electrons=probe.run(sweeps=40).electrons)
+    exact = _assembled(probe.run())[0]
+    monkeypatch.undo()
+    assert 0 < np.abs(_assembled(probe.run())[0] - exact).max() * 51.4 < 1e-3

@@ -1,0 +1,164 @@
+"""Small systems with random wavefunctions, and the kernels' output for given electron positions."""
+
+import dataclasses
+import warnings
+import zlib
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from qmcforce.meanfield import MeanField
+from qmcforce.model import Model
+from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.sampling.ensemble import Ensemble
+from qmcforce.sampling.metropolis import Moves
+from qmcforce.sampling.pack import Measure, Pack
+from qmcforce.settings import Settings
+from qmcforce.system import System
+from qmcforce.wavefunctions.lanes import plain
+from tests.twin import Twin
+
+TRICLINIC = np.array([[4.4, 0.2, 0], [0.9, 4.8, -0.3], [0.5, -0.7, 5.1]])
+_FOUR = [[0.1, 0.3, 0], [1.4, 0.8, 0.5], [2.5, 2.8, -2.3], [3.0, 7.2, 3.7]]
+_PAIR, _THREE = [[0, 0.1, 0], [1.1, 1.5, 1.3]], [[0, 0.1, 0.2], [1.5, 1.0, 0], [-1.3, 1.2, 0.4]]
+
+# Symbols, positions and cell in bohr, and settings.
+CASES = {
+    "water": ("OH2", _THREE, None, {}),
+    "radical with p projector": ("SH", _PAIR, None, {}),
+    "overlapping cores": ("C2", _PAIR, None, {"spin": 2}),
+    "one core only": ("OH2", _THREE, None, {"ecp": {"O": "ccecp"}, "charge": 1}),
+    "g shells": ("LiH", _PAIR, None, {"ecp": None, "basis": "cc-pvqz"}),
+    "Cartesian g shells": ("LiH", _PAIR, None, {"ecp": None, "basis": "cc-pvqz:cartesian"}),
+    "one electron": ("H2", _PAIR, None, {"charge": 1}),
+    "bare": ("OH2", _THREE, None, {"jastrow": False}),
+    "cell": ("H4", _FOUR, TRICLINIC, {}),
+    "twisted cell": ("H4", _FOUR, TRICLINIC, {"twist": (0.25, 0.1, -0.3)}),
+    "charged left-handed cell": ("H3He", _FOUR, TRICLINIC[[1, 0, 2]], {"charge": 2}),
+    "twisted cell with cores": ("CH", _PAIR, 0.9 * TRICLINIC, {"twist": (0.4, -0.2, 0.1)}),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Probe:
+    """Eight configurations of electrons, and all else that their local energies depend on."""
+
+    symbols: str
+    positions: np.ndarray
+    cell: np.ndarray | None
+    settings: dict
+    parameters: Parameters | None = None
+    electrons: np.ndarray | None = None
+
+    @classmethod
+    def named(cls, name, seed=0):
+        symbols, positions, cell, settings = CASES[name]
+        return cls(symbols, np.array(positions, float), cell, settings).randomised(
+            [zlib.crc32(name.encode()), seed]
+        )
+
+    def randomised(self, seed):
+        rng, model = np.random.default_rng(seed), Model(self.system())
+        system, twist = model.system, self.settings.get("twist", (0.0, 0.0, 0.0))
+        n = system.mol.nao
+        coefficients = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if any(twist) else 0)
+        orbitals = Orbitals(twist, 1.0, MeanField(coefficients, np.arange(n, dtype=float), np.eye(n), 0.0, 0))
+        jastrow = model.starting_jastrow(self.settings.get("jastrow", True))
+        directions = jastrow.free_directions()
+        jastrow = jastrow.with_coefficients(
+            jastrow.coefficients + directions @ rng.normal(0, 0.05, directions.shape[1])
+        )
+        electrons = Ensemble.scattered(system, 1, rng).electrons + rng.normal(
+            0, 0.4, (8, system.n_electrons, 3)
+        )
+        return self.changed(parameters=Parameters(jastrow, (orbitals,)), electrons=electrons)
+
+    def changed(self, **changes):
+        return dataclasses.replace(self, **changes)
+
+    def with_jastrow(self, coefficients):
+        jastrow = self.parameters.jastrow.with_coefficients(coefficients)
+        return self.changed(parameters=Parameters(jastrow, self.parameters.orbitals))
+
+    def with_orbitals(self, coefficients, **changes):
+        (old,) = self.parameters.orbitals
+        new = dataclasses.replace(
+            old, mean_field=dataclasses.replace(old.mean_field, orbitals=coefficients), **changes
+        )
+        return self.changed(parameters=Parameters(self.parameters.jastrow, (new,)))
+
+    def strained(self, strain):
+        stretch = np.eye(3) + strain
+        return self.changed(
+            positions=self.positions @ stretch, cell=self.cell @ stretch, electrons=self.electrons @ stretch
+        )
+
+    @property
+    def orbitals(self):
+        return self.parameters.orbitals[0].mean_field.orbitals
+
+    def system(self):
+        periodic = self.cell is not None
+        atoms = Atoms(
+            self.symbols, self.positions * Bohr, cell=self.cell * Bohr if periodic else None, pbc=periodic
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return System.from_atoms(atoms, Settings.create(**self.settings))
+
+    def twin(self):
+        return Twin(self.system(), self.parameters)
+
+    def log_psi(self):
+        twin = self.twin()
+        return np.log([abs(twin.psi(electrons)) for electrons in self.electrons])
+
+    def run(self, sweeps=0):
+        """One measurement, always with the same random numbers."""
+        model = Model(self.system())
+        (trial,) = model.trials(self.parameters)
+        pack, moves = Pack(trial, model.hamiltonian), Moves(np.full(len(self.positions), 0.7), 0.004)
+        pack.prepare(trial, moves, lambda: None)
+        electrons, everything = self.electrons.copy(), Measure(True, True, True)
+        randoms = pack.draw(np.random.default_rng(1), 1, sweeps, 0.4)
+        batch = pack.run(
+            trial,
+            moves,
+            electrons,
+            np.random.default_rng(1),
+            steps=1,
+            sweeps=sweeps,
+            step=0.4,
+            measure=everything,
+        )
+        return Reading(model, moves, pack, randoms, batch, electrons)
+
+    def energies(self):
+        return self.run().batch.energies[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    model: Model
+    moves: Moves
+    pack: Pack
+    randoms: tuple
+    batch: object
+    electrons: np.ndarray
+
+    def gradients(self, adjoint):
+        """(walkers, electrons and nuclei, 3) of "energy" or "log"."""
+        return plain(getattr(self.pack.tape, adjoint).particles).transpose(2, 0, 1)
+
+
+def derivative(function, h=2e-4):
+    """Central differences of fourth order."""
+    return (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * h)
+
+
+def assert_close(actual, expected, tolerance=1e-6):
+    """Each walker to a relative `tolerance`; a value that happens to be near zero is judged by the median."""
+    scale = np.maximum(np.abs(expected), np.median(np.abs(expected)))
+    assert np.all(scale > 0)
+    assert np.max(np.abs(actual - expected) / scale) < tolerance

@@ -1,0 +1,178 @@
+"""A slow, obvious twin of the kernels, for one configuration at a time.
+
+Orbitals and pseudopotential terms come from PySCF, and the kinetic energy from differences.
+"""
+
+import itertools
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+from scipy.special import erfc, eval_legendre
+
+from qmcforce.twists import twist_at
+from qmcforce.wavefunctions.harmonics import solid_harmonics
+
+
+def lattice_points(vectors, reach):
+    if vectors is None:
+        return np.zeros((1, 3))
+    limits = np.ceil(reach * np.linalg.norm(np.linalg.inv(vectors), axis=0) + 0.5).astype(int)
+    return np.array(list(itertools.product(*(range(-n, n + 1) for n in limits)))) @ vectors
+
+
+def ewald(cell, positions, charges):
+    """Point charges in a neutralising background, summed far beyond need."""
+    volume = abs(np.linalg.det(cell))
+    kappa = 3 / volume ** (1 / 3)
+    d = positions[:, None] - positions
+    d -= np.rint(d @ np.linalg.inv(cell)) @ cell
+    r = np.linalg.norm(d[:, :, None] + lattice_points(cell, 6 / kappa), axis=-1)
+    r[r < 1e-10] = np.inf
+    waves = lattice_points(2 * np.pi * np.linalg.inv(cell).T, 12 * kappa)
+    waves = waves[waves.any(axis=1)]
+    squares, density = (waves**2).sum(axis=1), np.exp(1j * waves @ positions.T) @ charges
+    return (
+        charges @ (erfc(kappa * r) / r).sum(axis=2) @ charges / 2
+        + 2 * np.pi / volume * (np.exp(-squares / (4 * kappa**2)) / squares) @ abs(density) ** 2
+        - kappa / np.sqrt(np.pi) * charges @ charges
+        - np.pi * charges.sum() ** 2 / (2 * volume * kappa**2)
+    )
+
+
+class Twin:
+    def __init__(self, system, parameters):
+        self.system, self.jastrow = system, parameters.jastrow
+        (orbitals,) = parameters.orbitals
+        self.kpoint = twist_at(system, orbitals.twist).kpoint
+        spins = [
+            orbitals.mean_field.orbitals @ c for c in orbitals.occupied_or_default(system.n_up, system.n_down)
+        ]
+        self.coefficients = spins[0], spins[-1]
+        self.is_down = np.arange(system.n_electrons) >= system.n_up
+        self.translations = lattice_points(system.lattice, 11)
+
+    def images(self, displacements):
+        """(..., images, 3)."""
+        if self.system.periodic:
+            lattice = self.system.lattice
+            displacements = displacements - np.rint(displacements @ np.linalg.inv(lattice)) @ lattice
+        return displacements[..., None, :] - self.translations
+
+    def basis(self, points):
+        mol = self.system.mol
+        if not self.system.periodic:
+            return mol.eval_gto("GTOval", points)
+        shifts = np.floor(points @ np.linalg.inv(self.system.lattice)) @ self.system.lattice
+        values = mol.pbc_eval_gto("GTOval", points - shifts, kpt=self.kpoint, Ls=self.far_translations())
+        return values * np.exp(1j * shifts @ self.kpoint)[:, None]
+
+    def far_translations(self):
+        translations = lattice_points(self.system.lattice, 16)
+        return translations[np.argsort(np.linalg.norm(translations, axis=1))]
+
+    def matrices(self, electrons):
+        values = self.basis(electrons)
+        return values[~self.is_down] @ self.coefficients[0], values[self.is_down] @ self.coefficients[1]
+
+    def psi(self, electrons):
+        up, down = self.matrices(electrons)
+        return np.linalg.det(up) * np.linalg.det(down) * np.exp(self.jastrow_exponent(electrons))
+
+    def closeness(self, electrons):
+        return sum(
+            (abs(a) ** 2).sum(axis=1) @ (abs(np.linalg.inv(a)) ** 2).sum(axis=0)
+            for a in self.matrices(electrons)
+        )
+
+    def radial(self, function, displacement):
+        r = np.linalg.norm(self.images(displacement), axis=-1).min()
+        per_cutoff, per_scale = self.jastrow.shapes[function]
+        t = max(0, (1 - r * per_cutoff) / (1 + r * per_scale))
+        return self.jastrow.coefficients[8 * function : 8 * function + 8] @ t ** np.arange(3, 11)
+
+    def jastrow_exponent(self, electrons):
+        jastrow, system = self.jastrow, self.system
+        if not jastrow.present:
+            return 0.0
+        opposite = (self.is_down[:, None] != self.is_down).astype(int)
+        pairs = np.triu(np.ones_like(opposite), 1)
+        total = sum(self.radial(opposite[i, j], electrons[i] - electrons[j]) for i, j in np.argwhere(pairs))
+        slot = 8 * len(jastrow.shapes)
+        for kind, element in enumerate(jastrow.elements):
+            nuclei = system.positions[np.array(system.symbols) == element]
+            for electron, nucleus, function in itertools.product(electrons, nuclei, (2, 3)):
+                total += self.radial(2 * kind + function, electron - nucleus)
+            d = self.images(electrons[:, None] - nuclei)
+            shells = [(int(l), alpha) for owner, l, alpha in jastrow.shells if owner == kind]
+            features = [self.feature(l, alpha, d) for l, alpha in shells]
+            for a, b in itertools.combinations_with_replacement(range(len(shells)), 2):
+                if shells[a][0] == shells[b][0]:
+                    products = np.einsum("iam,jam->ij", features[a], features[b])
+                    products = products if a == b else products + products.T
+                    total += (pairs * products * jastrow.coefficients[slot + opposite]).sum()
+                    slot += 2
+        for indices, group in zip(jastrow.wave_indices, jastrow.wave_groups, strict=True):
+            wavevector = 2 * np.pi * np.linalg.solve(system.cell, indices)
+            own = jastrow.coefficients[slot + 3 * group :]
+            total += (pairs * own[opposite] * np.cos((electrons[:, None] - electrons) @ wavevector)).sum()
+            total += (
+                own[2] * (np.cos((electrons[:, None] - system.positions) @ wavevector) @ system.charges).sum()
+            )
+        return total
+
+    @staticmethod
+    def feature(l, alpha, d):
+        angular = solid_harmonics(l, d.reshape(-1, 3)).reshape(*d.shape[:-1], -1)
+        return (4 * alpha) ** (l / 2) * (angular * np.exp(-alpha * (d * d).sum(axis=-1, keepdims=True))).sum(
+            axis=2
+        )
+
+    def moved(self, electrons, i, position):
+        electrons = electrons.copy()
+        electrons[i] = position
+        return self.psi(electrons)
+
+    def kinetic(self, electrons, h=2e-3):
+        psi, total = self.psi(electrons), 0
+        for i, axis in itertools.product(range(len(electrons)), np.eye(3)):
+            for offset, weight in ((-2, -1), (-1, 16), (1, 16), (2, -1)):
+                total += weight * (self.moved(electrons, i, electrons[i] + offset * h * axis) / psi - 1)
+        return -total / (24 * h * h)
+
+    def coulomb(self, electrons):
+        positions = np.vstack([electrons, self.system.positions])
+        charges = np.append(-np.ones(len(electrons)), self.system.charges)
+        if self.system.periodic:
+            return ewald(self.system.lattice, positions, charges)
+        pairs = itertools.combinations(range(len(charges)), 2)
+        return sum(charges[a] * charges[b] / np.linalg.norm(positions[a] - positions[b]) for a, b in pairs)
+
+    def pseudopotential(self, electrons, quaternions, points):
+        psi, total = self.psi(electrons), 0
+        for (i, electron), (atom, symbol) in itertools.product(
+            enumerate(electrons), enumerate(self.system.symbols)
+        ):
+            for d in self.images(electron - self.system.positions[atom]):
+                r = np.linalg.norm(d)
+                for l, by_power in self.system.mol._ecp.get(symbol, (0, []))[1] if r < 8 else []:
+                    v = sum(
+                        t[1] * r ** (n - 2) * np.exp(-t[0] * r * r)
+                        for n, ts in enumerate(by_power)
+                        for t in ts
+                    )
+                    if l < 0:
+                        total += v
+                    elif abs(v) > 1e-9:
+                        for direction in Rotation.from_quat(np.roll(quaternions[i], -1)).apply(points):
+                            ratio = self.moved(electrons, i, electron - d + r * direction) / psi
+                            total += (
+                                v * (2 * l + 1) * eval_legendre(l, direction @ d / r) * ratio / len(points)
+                            )
+        return total
+
+    def local_energy(self, electrons, quaternions, points):
+        return (
+            self.kinetic(electrons)
+            + self.coulomb(electrons)
+            + self.pseudopotential(electrons, quaternions, points)
+        )

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from qmcforce.model import Model
+from qmcforce.wavefunctions.lattice import inscribed_radius, make_lattice
+from tests.probes import Probe
+
+
+def _uncancelled_charge(probe, target):
+    """The Z of any Z/r that is left in the local energy as the first electron approaches its target."""
+    energies = []
+    for distance in (2e-6, 1e-6):
+        electrons = probe.electrons.copy()
+        electrons[:, 0] = target + distance * np.array([0.6, 0, 0.8])
+        energies.append(probe.changed(electrons=electrons).energies())
+    return np.median(np.abs(energies[1] - energies[0])) * 2e-6
+
+
+@pytest.mark.parametrize("name", ["water", "g shells", "cell"])
+@pytest.mark.parametrize("partner", ["equal spin", "opposite spin", "nucleus"])
+def test_local_energy_stays_finite_where_particles_meet(name, partner):
+    probe = Probe.named(name)
+    target = {
+        "equal spin": probe.electrons[:, 1],
+        "opposite spin": probe.electrons[:, -1],
+        "nucleus": probe.positions[0],
+    }
+    assert _uncancelled_charge(probe, target[partner]) < 1e-3
+
+
+def test_a_pseudopotential_that_keeps_a_coulomb_term_gets_the_matching_cusp():
+    probe = Probe(
+        "CH",
+        np.array([[0, 0, 0], [0, 0, 2.1]]),
+        None,
+        {"ecp": {"C": "stuttgart"}, "basis": {"C": "stuttgart", "H": "6-31g"}},
+    )
+    probe = probe.randomised(0)
+    assert Model(probe.system()).nuclei["C"].cusp_charge == 4
+    assert _uncancelled_charge(probe, probe.positions[0]) < 1e-3
+
+
+def test_cutoffs_stay_until_the_cell_is_too_small_and_then_keep_their_cusps():
+    probe = Probe.named("cell")
+    jastrow, cell = probe.parameters.jastrow, probe.system().lattice
+    assert jastrow.fitted_to(make_lattice(0.97 * cell)) is jastrow
+    shrunk = jastrow.fitted_to(make_lattice(0.9 * cell))
+    assert 1 / shrunk.shapes[:, 0].min() < inscribed_radius(make_lattice(0.9 * cell))
+    slopes = -shrunk.shapes.sum(axis=1) * (shrunk.coefficients[:32].reshape(4, 8) @ np.arange(3, 11))
+    np.testing.assert_allclose(slopes, [0.25, 0.5, 0, -1], atol=1e-10)

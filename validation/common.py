@@ -1,0 +1,41 @@
+"""What the checks of the QMC engine share."""
+
+import argparse
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from qmcforce.calculators import QMC
+
+BARE_HARTREE_FOCK = {"mean_field": "hf", "jastrow": False, "optimize": "none"}
+
+
+def evaluate(atoms: Atoms, **settings: Any) -> dict[str, Any]:
+    atoms.calc = QMC(**settings)
+    atoms.get_potential_energy()
+    return atoms.calc.results
+
+
+def largest_miss(values: Any, errors: Any, expected: Any) -> float:
+    """In standard errors."""
+    return float(np.max(np.abs((np.asarray(values) - expected) / errors)))
+
+
+def run_checks(description: str | None, checks: Mapping[str, Callable[[dict[str, Any]], bool]]) -> int:
+    """Run the checks named on the command line, or all. Each is given the seed and the threads."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("names", nargs="*", metavar="CHECK", help=f"any of: {', '.join(checks)}")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--threads", type=int)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(checks):
+        parser.error(f"unknown check {unknown.pop()}")
+    failed = []
+    for name in arguments.names or checks:
+        print(f"{name}: ", end="", flush=True)
+        if not checks[name]({"seed": arguments.seed, "threads": arguments.threads}):
+            failed.append(name)
+    print(f"failed: {', '.join(failed)}" if failed else "all hold", flush=True)
+    return int(bool(failed))

@@ -1,0 +1,58 @@
+"""How low the optimised wavefunction gets in triple-zeta bases, and H2's forces along its curve."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr, Hartree
+
+from validation.common import evaluate, run_checks
+
+# dE/dR in Ha/bohr by bond length in bohr: PySCF's CCSD in cc-pV5Z, which is exact for two electrons.
+H2_SLOPES = {1.0: -0.32267, 1.2: -0.10727, 1.4: -0.00049, 2.0: 0.08883, 3.0: 0.06226}
+_HALF_ANGLE = np.radians(104.5 / 2)
+WATER = Atoms(
+    "OH2",
+    0.958 * np.array([[0, 0, 0], *([s * np.sin(_HALF_ANGLE), np.cos(_HALF_ANGLE), 0] for s in (1, -1))]),
+)
+
+
+def chain(n: int, spacing: float) -> Atoms:
+    return Atoms(f"H{n}", np.outer(np.arange(n), [0, 0, spacing * Bohr]))
+
+
+def below(atoms: Atoms, basis: str, bound: float, error: float, run: dict[str, Any]) -> bool:
+    results = evaluate(atoms, basis=basis, compute_forces=False, target_energy_error=error * Hartree, **run)
+    energy, variance = results["energy"] / Hartree, results["variance"] / Hartree**2
+    print(
+        f"{energy:.5f} ± {results['energy_error'] / Hartree:.5f} Ha, variance {variance:.4f}; must be below {bound}"
+    )
+    return energy <= bound
+
+
+def h2_curve(run: dict[str, Any]) -> bool:
+    worst = 0.0
+    for length, exact in H2_SLOPES.items():
+        results = evaluate(chain(2, length), basis="cc-pvtz", target_force_error=0.02, **run)
+        slope, error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
+        print(
+            f"\n  {length} bohr: dE/dR = {slope:.4f} ± {error:.4f}, exact {exact:.4f} Ha/bohr",
+            end="",
+            flush=True,
+        )
+        worst = max(worst, abs(slope - exact))
+    print()
+    return worst < 0.003
+
+
+CHECKS = {
+    "h2": partial(below, chain(2, 1.4), "cc-pvtz", -1.1735, 1e-4),
+    "h10": partial(below, chain(10, 1.8), "cc-pvtz", -5.650, 7e-4),
+    "water": partial(below, WATER, "ccecp-cc-pvtz", -17.215, 1.5e-3),
+    "h2-curve": h2_curve,
+}
+
+if __name__ == "__main__":
+    sys.exit(run_checks(__doc__, CHECKS))

@@ -1,0 +1,39 @@
+"""Are the error bars honest? Default runs on water, optimisation included, with 20 seeds."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from ase.build import molecule
+from scipy.stats import chi2
+
+from validation.common import evaluate, run_checks
+
+RUNS = 20
+
+
+def water(run: dict[str, Any]) -> bool:
+    results = []
+    for k in range(RUNS):
+        results.append(evaluate(molecule("H2O"), seed=run["seed"] + k, threads=run["threads"]))
+        if k:
+            ratios = {name: _scatter_over_error(results, name) for name in ("forces", "energy")}
+            print(
+                f"\n  {k + 1} runs: scatter / error is {ratios['forces']:.2f} for forces, {ratios['energy']:.2f} for the energy",
+                end="",
+                flush=True,
+            )
+    print(
+        f"\n  mean energy {np.mean([r['energy'] for r in results]):.3f} eV; approximations: { {r['forces_approximation'] for r in results} }"
+    )
+    low, high = np.sqrt(chi2.ppf([0.0015, 0.9985], RUNS - 1) / (RUNS - 1))
+    return abs(ratios["forces"] - 1) < 0.25 and low < ratios["energy"] < high
+
+
+def _scatter_over_error(results: list[dict[str, Any]], name: str) -> float:
+    scatter = np.var([result[name] for result in results], axis=0, ddof=1).mean()
+    return float(np.sqrt(scatter / np.mean([np.square(result[f"{name}_error"]) for result in results])))
+
+
+if __name__ == "__main__":
+    sys.exit(run_checks(__doc__, {"water": water}))
