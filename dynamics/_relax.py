@@ -35,7 +35,7 @@ class NoisyRelax(Dynamics):
 
     `atoms` may be an ASE cell filter, to relax at a pressure. No atom moves by more than `maxstep` Å at a
     time, apart from the small spread of the final points. The run has converged when the force averaged over
-    the last evaluations is below `fmax` on every atom, and the RMS error of its components is below
+    the last evaluations is below `fmax` on every atom, and its RMS error along a free direction is below
     `error_fraction` · `fmax`.
 
     If the calculator has a `target_force_error`, it is changed from step to step and put back at the end.
@@ -50,7 +50,7 @@ class NoisyRelax(Dynamics):
         atoms: Atoms | Filter,
         *,
         maxstep: float = 0.2,
-        error_fraction: float = 0.25,
+        error_fraction: float = 1 / 3,
         logfile: IO[str] | str | None = None,
         loginterval: int = 1,
         **kwargs: Any,
@@ -73,6 +73,8 @@ class NoisyRelax(Dynamics):
         self._results: Results = {}
         self._left_at = np.zeros(0)
         self._steers_sampling = False
+        # A calculator's target is a mean over all components, of which the free directions can be the worst.
+        self._error_per_target = 1.0
         if logfile is not None:
             self.attach(self._write_log, loginterval, self.openfile(logfile, mode="a", comm=self.comm))
 
@@ -82,7 +84,7 @@ class NoisyRelax(Dynamics):
         return self._results
 
     def get_residual(self) -> tuple[float, float]:
-        """What `converged` judges, in eV/Å: the largest averaged force, and the RMS error of a component."""
+        """What `converged` judges, in eV/Å: the largest averaged force, and its RMS error in a direction."""
         estimate = self._search.estimate(self.maxstep)
         return longest(estimate.force), float(estimate.force_error)
 
@@ -166,6 +168,7 @@ class NoisyRelax(Dynamics):
             "left_at": self._left_at,
             "search": dict(vars(self._search)),
             "symmetries": self._symmetries,
+            "error_per_target": self._error_per_target,
             "results": self._results,
             "calculator": calculator_state(self._atoms.calc),
         }
@@ -175,7 +178,7 @@ class NoisyRelax(Dynamics):
         self.nsteps, self._symmetries = int(state["steps"]), int(state["symmetries"])
         self._set_geometry(state["geometry"])
         self._left_at, self._results = state["left_at"], state["results"]
-        self._search = Search(**state["search"])
+        self._search, self._error_per_target = Search(**state["search"]), state["error_per_target"]
         restore_calculator(self._atoms.calc, state["calculator"])
 
     def _final_error(self) -> float:
@@ -195,8 +198,9 @@ class NoisyRelax(Dynamics):
         return max(finest, min(float(_DESCENT_PRECISION * signal), _LARGEST_ERROR))
 
     def _evaluate(self, target_error: float) -> None:
+        asked = target_error / self._error_per_target
         if self._steers_sampling:
-            self._atoms.calc.set(target_force_error=target_error)
+            self._atoms.calc.set(target_force_error=asked)
         # A calculator that computes only what is asked for gives the forces with the stress.
         stress = {"stress": self._atoms.get_stress(apply_constraint=False)} if self._moves_cell else {}
         self._results = evaluate(self._atoms) | stress
@@ -208,6 +212,7 @@ class NoisyRelax(Dynamics):
         self._left_at = self._geometry()
 
         error = np.sqrt(search.variances[-1])
+        self._error_per_target = float(np.clip(error / asked, 1.0, 3.0))
         at_finest = not self._steers_sampling or min(error, target_error) <= 1.5 * self._cloud_error()
         near = longest(search.forces[-1]) < self.fmax + 2.5 * error
         if not search.cloud_size and error > 0 and at_finest and near:

@@ -23,7 +23,7 @@ _WIDEST_CLOUD = 0.03  # Å
 class Estimate(NamedTuple):
     position: np.ndarray
     covariance: np.ndarray
-    # The mean force of the points behind the estimate, and the RMS error of its components.
+    # The mean force of the points behind the estimate, and its RMS error along a free direction.
     force: np.ndarray
     force_error: float
     points: int
@@ -59,8 +59,7 @@ class Search:
         self.basis = basis
         projector = basis @ basis.T
         force, covariance = projector @ force, projector @ covariance @ projector
-        moving = max(int(np.sum(np.diag(projector) > 1e-12)), 1)
-        variance = max(float(np.trace(covariance)), 0.0) / moving
+        variance = max(float(np.trace(covariance)), 0.0) / max(basis.shape[1], 1)
         if self.cloud_size:
             self.cloud_size += 1
             kept = min(self.cloud_size, _LONGEST_HISTORY) - 1

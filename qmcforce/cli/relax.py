@@ -41,7 +41,7 @@ def execute(arguments: argparse.Namespace) -> int:
     if arguments.pressure is not None:
         _print_rows(["a", "b", "c"], minimum.cell.array, cell_error)
     force, error = optimizer.get_residual()
-    residual = f"largest force {force:.3f} eV/Å, with an error of {error:.3f} in each component"
+    residual = f"largest force {force:.3f} eV/Å, with an error of {error:.3f} in each direction"
     if not outcome.complete:
         raise RunError(
             f"not converged in {optimizer.nsteps} steps: {residual}; raise --steps and add --resume"

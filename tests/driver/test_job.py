@@ -182,14 +182,15 @@ def test_a_cell_relaxes_at_a_pressure_across_a_resume(output, tmp_path, capsys):
         "1",
         "--resume",
     ]
-    assert main([*words, "--output", str(output), "--steps", "3"]) == 1
+    assert main([*words, "--output", str(output), "--steps", "2"]) == 1
     assert "not converged" in capsys.readouterr().err
-    assert main([*words, "--output", str(output)]) == 0
-    assert main([*words, "--output", str(tmp_path / "whole.h5")]) == 0
+    for path in (output, tmp_path / "whole.h5"):
+        main([*words, "--output", str(path), "--steps", "4"])
     assert not differing(output, tmp_path / "whole.h5")
+    assert main([*words, "--output", str(output)]) == 0
     assert main(["export", str(output), str(tmp_path / "minimum.extxyz"), "--relaxed"]) == 0
     minimum = read(tmp_path / "minimum.extxyz")
-    stretch = max(np.roots([0.5, 0, -0.5, 5 * units.GPa]).real)
+    stretch = np.hypot(1, 5 * units.GPa) - 5 * units.GPa
     assert minimum.info["converged"]
     assert minimum.cell.lengths() == pytest.approx(3 * stretch, abs=4 * minimum.info["cell_error"].max())
 

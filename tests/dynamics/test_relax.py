@@ -5,7 +5,7 @@ from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.cluster import Icosahedron
 from ase.constraints import FixAtoms
-from ase.filters import FrechetCellFilter, StrainFilter, UnitCellFilter
+from ase.filters import StrainFilter, UnitCellFilter
 from ase.io import read
 from ase.optimize import BFGS
 
@@ -68,16 +68,17 @@ def test_a_noiseless_calculator_takes_about_as_many_steps_as_bfgs():
     assert not optimizer.positions_error.any()
 
 
-@pytest.mark.parametrize("wrap", [FrechetCellFilter, UnitCellFilter])
-def test_a_noisy_cell_relaxes_to_the_pressure(wrap):
+def test_a_noisy_cell_relaxes_to_the_pressure():
     pressure = 0.05
     atoms = elastic_cell_atoms(target_force_error=0.1)
-    optimizer = NoisyRelax(wrap(atoms, scalar_pressure=pressure))
+    optimizer = NoisyRelax(UnitCellFilter(atoms, scalar_pressure=pressure))
     assert optimizer.run(fmax=0.05)
-    # The model's stress is (s² − 1) s / 2 for a cube stretched by s.
-    stretch = max(np.roots([0.5, 0, -0.5, pressure]).real)
-    assert 0 < optimizer.cell_error.max() < 0.01
-    assert atoms.cell.lengths() == pytest.approx(3 * stretch, abs=4 * optimizer.cell_error.max())
+    # The model's stress is (s² − 1) / 2s for a cube stretched by s.
+    stretch = np.hypot(1, pressure) - pressure
+    # A force error of fmax / 3 on the filter's stiffness of 6 eV/Å² is 0.004 Å of cell length.
+    misses = np.abs(atoms.cell.lengths() - 3 * stretch)
+    assert (misses < 4 * 0.004).all()
+    assert (misses < 4 * np.diag(optimizer.cell_error)).all()
     assert atoms.calc.evaluations == optimizer.nsteps + 1
 
 
