@@ -14,7 +14,8 @@ from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.progress import Progress
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.sampling.pack import Measure
-from qmcforce.sampling.production import Goal, produce
+from qmcforce.sampling.goal import Goal
+from qmcforce.sampling.production import produce
 from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import Settings
 from qmcforce.system import System

@@ -22,7 +22,8 @@ from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
 from qmcforce.results import as_results
 from qmcforce.sampling.equilibration import equilibrate
-from qmcforce.sampling.production import Goal, Production, force_error, produce
+from qmcforce.sampling.goal import Goal, force_error
+from qmcforce.sampling.production import Production, produce
 from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import Settings
 from qmcforce.snapshot import Snapshot
@@ -59,16 +60,22 @@ class Engine:
             with resources.library_threads(1):
                 with self._phase("equilibration", seconds):
                     settled = equilibrate(sampler, self.progress, fresh=not carried)
-                report = Report()
+                report, begun, next_parameters = Report(), None, None
                 if settings.optimize != "none":
                     with self._phase("optimisation", seconds):
-                        report = self._optimise(
-                            sampler, goal, last.optimisation if last and carried else Report()
+                        optimiser = Optimiser(
+                            sampler, goal, self.progress, orbitals=settings.optimize == "all"
                         )
-                    with self._phase("equilibration", seconds):
-                        settled = equilibrate(sampler, self.progress, fresh=report.iterations > 4)
+                        earlier, report = last.optimisation if last and carried else report, optimiser.report
+                        if earlier.iterations and earlier.converged:
+                            begun, next_parameters = optimiser.follow(earlier) or (None, None)
+                        else:
+                            optimiser.from_scratch()
+                    if begun is None:
+                        with self._phase("equilibration", seconds):
+                            settled = equilibrate(sampler, self.progress, fresh=True)
                 with self._phase("sampling", seconds):
-                    production = produce(sampler, goal, self.progress)
+                    production = produce(sampler, goal, self.progress, None if goal.samples else begun)
                 results = as_results(
                     sampler.model, production, self._approximation(sampler.parameters, report), self.team
                 )
@@ -89,7 +96,7 @@ class Engine:
             twist_setting=starting.twist_setting(settings),
             positions=system.positions,
             cell=system.cell,
-            parameters=sampler.parameters,
+            parameters=next_parameters or sampler.parameters,
             ensembles=list(sampler.ensembles),
             optimisation=report,
         )
@@ -114,14 +121,6 @@ class Engine:
         return Sampler(
             model, start.parameters, start.ensembles, sweeps, moving, pool, self.team
         ), start.carried
-
-    def _optimise(self, sampler: Sampler, goal: Goal, earlier: Report) -> Report:
-        optimiser = Optimiser(sampler, goal, self.progress, orbitals=self.settings.optimize == "all")
-        if earlier.iterations and earlier.converged:
-            optimiser.follow(earlier)
-        else:
-            optimiser.from_scratch()
-        return optimiser.report
 
     def _approximation(self, parameters: Parameters, report: Report) -> str:
         settings = self.settings

@@ -15,8 +15,10 @@ from qmcforce.errors import RunError
 from qmcforce.estimators.energy import Estimate
 from qmcforce.optimize.gradient import sample_gradient
 from qmcforce.optimize.reconfiguration import Chart, Step
+from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
-from qmcforce.sampling.production import Goal
+from qmcforce.sampling.goal import Goal
+from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
 
 _EXCESS_ENERGY_PER_ATOM = 4e-4
@@ -24,9 +26,10 @@ _SAMPLES_PER_FORCE_SAMPLE = 2.0
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.4
 _AVERAGED_STEPS = 12
-_MOST_DESCENT_STEPS, _MOST_AVERAGES, _MOST_FOLLOWING_STEPS = 80, 4, 4
+_MOST_DESCENT_STEPS, _MOST_AVERAGES, _MOST_FOLLOWING_STEPS = 80, 4, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
-_MEMORY = 5
+_MEMORY = 12
+_TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
 
 
 @dataclass
@@ -42,6 +45,8 @@ class Report:
 
 class Optimiser:
     """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
+
+    _tally: Tally
 
     def __init__(self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
@@ -70,23 +75,27 @@ class Optimiser:
                 return
         self.report.converged = False
 
-    def follow(self, earlier: Report) -> None:
-        """Correct a wavefunction that is already close, as after a small move of the nuclei."""
+    def follow(self, earlier: Report) -> tuple[Tally, Parameters] | None:
+        """Correct a wavefunction that is already close, as after a small move of the nuclei.
+
+        Once a step is well within its own noise, its samples are good for the result too. They are returned,
+        with the parameters after that step, which the next geometry should start from.
+        """
         if not self._chart.size:
-            return
+            return None
         samples = self._following_samples(earlier)
         for _ in range(_MOST_FOLLOWING_STEPS):
             step = self._measure(samples)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
-            signal = max(step.signal, 0.0)
-            gain = float(np.clip(signal / (signal + step.noise + 1e-300), 1 / _MEMORY, self._damping))
-            self._move(gain * self._bounded(step))
-            self.report.excess_energy = (1 - gain) ** 2 * signal + gain**2 * step.noise
-            wanted = self._following_samples(self.report)
-            if self.report.excess_energy * wanted <= step.noise * samples + 1e-12 and samples > wanted / 2:
-                return
-            samples = max(samples, wanted)
+            signal = self.report.excess_energy = max(step.signal, 0.0)
+            gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
+            change, wanted = gain * self._bounded(step), self._following_samples(self.report)
+            if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
+                return self._tally, self._chart.parameters(self._position + change)
+            self._move(change)
+            samples = wanted
         self.from_scratch()
+        return None
 
     @staticmethod
     def _following_samples(report: Report) -> float:
@@ -163,7 +172,7 @@ class Optimiser:
             estimate,
             [ensemble.electrons.copy() for ensemble in sampler.ensembles],
         )
-        step = self._chart.step(gradient)
+        self._tally, step = gradient.tally, self._chart.step(gradient)
         self._update_needs(estimate, step)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"

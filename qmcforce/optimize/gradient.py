@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from qmcforce.estimators.energy import Estimate
-from qmcforce.sampling.pack import Batch, Measure
-from qmcforce.sampling.production import make_energy_sums
+from qmcforce.sampling.pack import Batch
+from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
 
 _SETTLING_SWEEPS = 8
@@ -20,6 +20,7 @@ _SETTLING_SWEEPS = 8
 class Gradient:
     """With O = ∂lnΨ/∂p, the gradient is 2 cov(E_L, O). Its first axis is the two halves of the samples."""
 
+    tally: Tally
     estimate: Estimate
     jastrow: np.ndarray  # (2, parameters)
     jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
@@ -34,13 +35,13 @@ def sample_gradient(
 ) -> Gradient:
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
-    energies = make_energy_sums(sampler, with_forces)
+    tally = Tally(sampler, with_forces)
     # Weighted sums of all products of 1, E_L, O and ∂E_L/∂p.
     moments = np.zeros((2, n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
-        energies.add(twist, thread, batch)
+        tally.add(twist, thread, batch)
         columns = np.ones((batch.weights.size, 2 + 2 * n))
         columns[:, 1] = batch.energies.ravel()
         if n:
@@ -51,7 +52,7 @@ def sample_gradient(
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
-    measure = Measure(slopes=with_forces, jastrow=n > 0, orbitals=orbitals)
+    measure = replace(tally.measure, jastrow=n > 0, orbitals=orbitals)
     for half in range(2):
         for done in range(0, steps, sampler.steps_per_round):
             # The sweeps let the walkers adjust to new parameters, and make the halves independent.
@@ -76,7 +77,8 @@ def sample_gradient(
         gradient = 2 * (sums[:, 1] - sums[:, 0] * weighted_energy / weight) / weight
         orbital_gradients.append(sampler.model.to_mean_field_basis(own, gradient))
     return Gradient(
-        estimate=energies.estimate(team),
+        tally=tally,
+        estimate=tally.energies.estimate(team),
         jastrow=with_energy[:, :n],
         jastrow_variance=with_energy[:, n:],
         metric=whole[:n, :n],
