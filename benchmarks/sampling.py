@@ -1,4 +1,4 @@
-"""Time the production sampler, statistics included, with the default Jastrow factor and one sweep per sample."""
+"""Time the production sampler, statistics included: default Jastrow factor, one sweep per sample."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -13,8 +13,8 @@ from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.progress import Progress
 from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.sampling.pack import Measure
 from qmcforce.sampling.goal import Goal
+from qmcforce.sampling.pack import Measure
 from qmcforce.sampling.production import produce
 from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import Settings

@@ -16,7 +16,8 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     print(
-        "| Case | Energy, µs | With forces, µs | Ratio | PyQMC's energy, µs | With forces, yardsticks |\n|---|---|---|---|---|---|"
+        "| Case | Energy, µs | With forces, µs | Ratio | PyQMC's energy, µs | With forces, yardsticks |\n"
+        "|---|---|---|---|---|---|"
     )
     for name in arguments.cases:
         atoms = case(name)
@@ -35,8 +36,9 @@ def main() -> None:
             sampler = make_sampler(atoms, **settings)
             energy, forces = (seconds_per_sample(sampler, with_forces) for with_forces in (False, True))
             compared = f"{unit * 1e6:,.0f} | {forces / unit:.2f}" if unit else "– | –"
+            own = f"{energy * 1e6:,.0f} | {forces * 1e6:,.0f} | {forces / energy:.1f}"
             print(
-                f"| {label} | {energy * 1e6:,.0f} | {forces * 1e6:,.0f} | {forces / energy:.1f} | {compared} |",
+                f"| {label} | {own} | {compared} |",
                 flush=True,
             )
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import copy
+import math
 import os
 import secrets
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, TextIO
 
@@ -14,11 +16,12 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 
 from qmcforce import resources
 from qmcforce.engine import Engine
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.parallel import Team, world
 from qmcforce.progress import Progress
-from qmcforce.settings import Settings
+from qmcforce.settings import Settings, normalized
 from qmcforce.snapshot import Snapshot
+from qmcforce.starting import can_carry
 from qmcforce.store import wavefunction_file
 from qmcforce.system import System
 
@@ -36,11 +39,11 @@ class QMC(Calculator):
     atoms: Atoms | None
     seed: int
     _lineage: tuple[int, ...]  # which spawned copy this is, of which copy, and so on
-    _from_file: bool
 
     def __init__(
         self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
     ) -> None:
+        settings, contents = _with_file(settings)
         self.settings = Settings.create(**settings)
         super().__init__()
         self.parameters.update(self.settings.as_dict())
@@ -49,17 +52,18 @@ class QMC(Calculator):
         self._progress = Progress(log if self._team.is_root else None)
         self._snapshot: Snapshot | None = None
         self._threads = self.settings.threads or resources.available_threads(self._team)
+        self._from_file = False
         self._seed_streams()
-        self._load_wavefunction()
+        if contents is not None:
+            self._start_from(contents)
 
     def set(self, **changes: Any) -> dict[str, Any]:
         """Change settings. The results are dropped; the wavefunction is kept where it still applies."""
+        changes, contents = _with_file(changes)
         old, new = self.settings.as_dict(), self.settings.replace(**changes)
         changed = {name: value for name, value in new.as_dict().items() if value != old[name]}
-        if not changed:
+        if not changed and contents is None:
             return {}
-        if new.wavefunction is not None and "wavefunction" in changed:
-            wavefunction_file.read(new.wavefunction)
         self.settings = new
         self.parameters.update(changed)
         self.reset()
@@ -71,8 +75,8 @@ class QMC(Calculator):
                 )
         if "seed" in changed:
             self._seed_streams()
-        if "wavefunction" in changed:
-            self._load_wavefunction()
+        if contents is not None:
+            self._start_from(contents)
         return changed
 
     def calculate(
@@ -92,15 +96,7 @@ class QMC(Calculator):
         # Ranks that disagreed about the atoms would average different problems.
         atoms = self._team.broadcast(atoms.copy())
         system = System.from_atoms(atoms, self.settings)
-        last = self._snapshot
-        if last is not None and last.identity != system.identity():
-            if self._from_file:
-                raise InputError(
-                    wavefunction_file.mismatch(
-                        str(self.settings.wavefunction), last.identity, system.identity()
-                    )
-                )
-            last = None
+        last = self._usable_snapshot(system)
         key = (len(self._lineage), *self._lineage, self._evaluations, self._team.rank)
         engine = Engine(self.settings, self._threads, self._team, self._progress)
         outcome = engine.evaluate(system, last, np.random.SeedSequence(self.seed, spawn_key=key))
@@ -139,6 +135,49 @@ class QMC(Calculator):
             self._children += 1
         return children
 
+    @staticmethod
+    def evaluate_many(calculators: Sequence[QMC], images: Sequence[Atoms]) -> None:
+        """Bring each calculator up to date with its image, as for the beads of a ring.
+
+        Under MPI, equal groups of ranks take different images, so their mean fields run side by side too.
+        """
+        pending = [
+            (calculator, image)
+            for calculator, image in zip(calculators, images, strict=True)
+            if calculator.calculation_required(image, ["energy"])
+        ]
+        team = pending[0][0]._team if pending else Team()
+        groups = math.gcd(team.size, len(pending))
+        if groups == 1:
+            for calculator, image in pending:
+                calculator.calculate(image)
+            return
+        states = [calculator.get_state() for calculator, _ in pending]
+        outcomes: dict[int, Any] = {}
+        with team.split(groups) as group:
+            for index in range(team.rank % groups, len(pending), groups):
+                calculator, image = pending[index]
+                outcomes[index] = calculator._evaluate_in(group, states[index], image)
+        for share in team.gather(outcomes if team.rank < groups else {}):
+            outcomes |= share
+        for index, (calculator, image) in enumerate(pending):
+            if isinstance(outcomes[index], Exception):
+                raise outcomes[index]
+            state, results, diagnostics = outcomes[index]
+            calculator.set_state(state)
+            calculator.atoms, calculator.results, calculator.diagnostics = image.copy(), results, diagnostics
+
+    def _evaluate_in(self, group: Team, state: Mapping[str, Any], atoms: Atoms) -> Any:
+        """The new state, results and diagnostics from a part of the ranks, or their error."""
+        stand_in = copy.copy(self)
+        stand_in._team = group
+        stand_in.set_state(state)
+        try:
+            stand_in.calculate(atoms)
+        except (InputError, RunError) as error:
+            return error
+        return stand_in.get_state(), stand_in.results, stand_in.diagnostics
+
     def get_state(self) -> dict[str, Any]:
         """All that `set_state` needs to continue exactly, as nested dictionaries of arrays and numbers."""
         return {
@@ -166,11 +205,34 @@ class QMC(Calculator):
         self._lineage = ()
         self._evaluations = self._children = 0
 
-    def _load_wavefunction(self) -> None:
-        path = self.settings.wavefunction
-        self._from_file = path is not None
-        if path is not None:
-            self._snapshot = Snapshot.from_tree(wavefunction_file.read(path), self._team, self._threads)
+    def _start_from(self, contents: Mapping[str, Any]) -> None:
+        self._snapshot = Snapshot.from_tree(contents["wavefunction"], self._team, self._threads)
+        self._from_file = True
+
+    def _usable_snapshot(self, system: System) -> Snapshot | None:
+        """Other atoms start afresh, unless the user asked for this wavefunction by name."""
+        last, path = self._snapshot, str(self.settings.wavefunction)
+        if last is None or (last.identity != system.identity() and not self._from_file):
+            return None
+        if last.identity != system.identity():
+            raise InputError(wavefunction_file.mismatch(path, last.identity, system.identity()))
+        if self._from_file and not can_carry(last, system, self.settings):
+            warnings.warn(
+                f"The orbitals in {path} belong to a distant geometry, or another twist or mean field, "
+                "so only its Jastrow factor can be used",
+                QMCWarning,
+                stacklevel=2,
+            )
+        return last
+
+
+def _with_file(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The settings, completed from the wavefunction file that they name, and its contents."""
+    path = normalized(given).get("wavefunction")
+    if path is None:
+        return dict(given), None
+    contents = wavefunction_file.read(path)
+    return {**given, **wavefunction_file.inherited_settings(contents, given)}, contents
 
 
 def _atoms_tree(atoms: Atoms | None) -> dict[str, Any] | None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -43,6 +45,15 @@ class Team:
         self.comm.Reduce(array, total)
         self.comm.Bcast(total)
         return total
+
+    @contextlib.contextmanager
+    def split(self, groups: int) -> Iterator[Team]:
+        """The team of those ranks whose number has the same remainder by `groups` as this one's."""
+        comm = self.comm.Split(self.rank % groups, self.rank)
+        try:
+            yield Team(comm)
+        finally:
+            comm.Free()
 
     def barrier(self) -> None:
         if self.size > 1:

@@ -24,7 +24,7 @@ def test_block_sums_are_bounded_and_do_not_depend_on_how_the_rows_arrive(sizes):
 
 @pytest.mark.parametrize(("memory", "steps"), [(0.0, 16), (0.5, 32), (0.9, 2000), (0.99, 2000)])
 def test_errors_allow_for_autocorrelation(memory, steps):
-    """400 repeats fix the true variance to 7%, and ignoring the memory would miss it by a factor of 3 to 200."""
+    """400 repeats fix the true variance to 7%, and ignoring the memory would miss it 3 to 200-fold."""
     rng, means, variances = np.random.default_rng(0), [], []
     for _ in range(400):
         noise = rng.normal(size=(steps, 16, 1))

@@ -21,7 +21,7 @@ def converges(n_atoms: int, r_s: float, number: int, run: dict[str, Any]) -> boo
     )
     gain = bare["variance"] / results["variance"]
     print(
-        f"r_s = {r_s:.2f}, {results['energy'] / n_atoms / Hartree:.4f} Ha/atom, variance {gain:.1f} times lower; "
+        f"r_s = {r_s:.2f}, {results['energy'] / n_atoms / Hartree:.4f} Ha/atom, variance / {gain:.1f}; "
         f"{report['optimisation_iterations']} steps, {report['optimisation_samples']} samples, "
         f"{report['optimisation_rejected_steps']} taken back, converged: {report['optimisation_converged']}",
         flush=True,

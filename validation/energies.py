@@ -27,7 +27,7 @@ def below(atoms: Atoms, basis: str, bound: float, error: float, run: dict[str, A
     results = evaluate(atoms, basis=basis, compute_forces=False, target_energy_error=error * Hartree, **run)
     energy, variance = results["energy"] / Hartree, results["variance"] / Hartree**2
     print(
-        f"{energy:.5f} ± {results['energy_error'] / Hartree:.5f} Ha, variance {variance:.4f}; must be below {bound}"
+        f"{energy:.5f} ± {results['energy_error'] / Hartree:.5f} Ha, variance {variance:.4f}; bound {bound}"
     )
     return energy <= bound
 

@@ -24,9 +24,7 @@ def compare(results: dict[str, Any], expected: dict[str, Any]) -> bool:
     found = misses(results, expected)
     errors = {name: np.sqrt(np.mean(np.square(results[f"{name}_error"]))) for name in expected}
     parts = [f"{name} ± {errors[name]:.2g} (largest miss {found[name]:.1f}σ)" for name in expected]
-    print(
-        f"{', '.join(parts)}; exact energy {expected['energy'] / Hartree:.6f} Ha; {results['samples']} samples"
-    )
+    print(f"{', '.join(parts)}; exact {expected['energy'] / Hartree:.6f} Ha; {results['samples']} samples")
     return max(found.values()) < 4
 
 

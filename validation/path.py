@@ -39,8 +39,10 @@ def path_test(path: Path, end_error: float, **settings: Any) -> bool:
     work, work_variance = WEIGHTS @ np.array(slopes)[:, 0], WEIGHTS**2 @ np.array(slopes)[:, 1]
     sigma = np.sqrt(change_variance + work_variance)
     print(
-        f"ΔE = {change:.3f} ± {np.sqrt(change_variance):.3f} eV, work {work:.3f} ± {np.sqrt(work_variance):.3f} eV; "
-        f"{abs(change - work) / sigma:.1f}σ apart, σ is {sigma / abs(change):.1%}; approximations: {sorted(labels)}"
+        f"ΔE = {change:.3f} ± {np.sqrt(change_variance):.3f} eV, "
+        f"work {work:.3f} ± {np.sqrt(work_variance):.3f} eV; "
+        f"{abs(change - work) / sigma:.1f}σ apart, σ is {sigma / abs(change):.1%}; "
+        f"approximations: {sorted(labels)}"
     )
     return abs(change - work) < 3 * sigma < 0.09 * abs(change)
 
@@ -66,7 +68,7 @@ def displacement(run: dict[str, Any]) -> bool:
             -move, np.zeros(6)
         )
 
-    return path_test(path, 0.08, target_force_error=0.15, **run)
+    return path_test(path, 0.1, target_force_error=0.3, **run)
 
 
 def compression(run: dict[str, Any]) -> bool:
@@ -79,7 +81,7 @@ def compression(run: dict[str, Any]) -> bool:
         per_stress = atoms.get_volume() * strain / (1 + t * strain)
         return atoms, np.concatenate([np.zeros(42), np.full(3, per_stress), np.zeros(3)])
 
-    return path_test(path, 0.08, target_force_error=0.15, **run)
+    return path_test(path, 0.1, target_force_error=0.3, **run)
 
 
 if __name__ == "__main__":

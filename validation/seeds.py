@@ -14,17 +14,19 @@ RUNS = 20
 
 def water(run: dict[str, Any]) -> bool:
     results = []
+    print("scatter over reported error", end="")
     for k in range(RUNS):
         results.append(evaluate(molecule("H2O"), seed=run["seed"] + k, threads=run["threads"]))
         if k:
             ratios = {name: _scatter_over_error(results, name) for name in ("forces", "energy")}
             print(
-                f"\n  {k + 1} runs: scatter / error is {ratios['forces']:.2f} for forces, {ratios['energy']:.2f} for the energy",
+                f"\n  {k + 1} runs: forces {ratios['forces']:.2f}, energy {ratios['energy']:.2f}",
                 end="",
                 flush=True,
             )
     print(
-        f"\n  mean energy {np.mean([r['energy'] for r in results]):.3f} eV; approximations: { {r['forces_approximation'] for r in results} }"
+        f"\n  mean energy {np.mean([r['energy'] for r in results]):.3f} eV; "
+        f"approximations: { {r['forces_approximation'] for r in results} }"
     )
     low, high = np.sqrt(chi2.ppf([0.0015, 0.9985], RUNS - 1) / (RUNS - 1))
     return abs(ratios["forces"] - 1) < 0.25 and low < ratios["energy"] < high

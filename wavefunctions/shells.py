@@ -31,11 +31,11 @@ class Shell:
     def size(self) -> int:
         return 2 * self.l + 1
 
-    def ranges(self) -> np.ndarray:
+    def ranges(self, scale: float) -> np.ndarray:
         """The distance beyond which each primitive, and every tighter one, is negligible."""
         squared = np.zeros(len(self.exponents))
         for _ in range(4):
-            size = np.abs(self.coefficients) * np.maximum(squared, 1) ** (self.l / 2 + self.power)
+            size = scale * np.abs(self.coefficients) * np.maximum(squared, 1) ** (self.l / 2 + self.power)
             squared = np.log(np.maximum(size / IMAGE_TOLERANCE, 2)) / self.exponents
         return np.maximum.accumulate(np.sqrt(squared)[::-1])[::-1]
 
@@ -46,16 +46,20 @@ def make_basis(
     positions: np.ndarray,
     lattice: Lattice,
     kpoint: np.ndarray | None = None,
+    scale: float = 1.0,
 ) -> Basis:
-    """Functions are ordered by atom, then shell, then m. They are complex unless `kpoint` is None or zero."""
+    """Functions are ordered by atom, then shell, then m. They are complex unless `kpoint` is None or zero.
+
+    `scale` is the typical size of the coefficients that they will be given.
+    """
     images: list[tuple[int, int, int]] = []
     records: list[tuple[int, ...]] = []
     primitives: list[tuple[float, float]] = []
     image_runs = {}
-    longest = max((shell.ranges()[0] for species in shells.values() for shell in species), default=0.0)
+    longest = max((shell.ranges(scale)[0] for species in shells.values() for shell in species), default=0.0)
     image_indices, all_distances = folded_images(lattice, longest)
     for symbol, species in shells.items():
-        ranges = [shell.ranges() for shell in species]
+        ranges = [shell.ranges(scale) for shell in species]
         offsets = np.cumsum([0] + [shell.size for shell in species])
         starts = len(primitives) + np.cumsum([0] + [len(shell.exponents) for shell in species])
         primitives += [

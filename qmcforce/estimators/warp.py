@@ -1,8 +1,8 @@
 """The space warp: electrons near a nucleus move with it, which removes most of the force's variance.
 
 Nakano et al., JCP 152, 204121 (2020), Eqs. 115–119. Electron i follows nucleus I by the fraction
-ω_I = k_I / Σk, with k = Z/r³, which gave water 30% less variance than their 1/r⁴.
-In a cell, k fades to a small constant inside the wrapped region.
+ω_I = k_I / Σk. Their k = 1/r⁴ is kept for large r, but within a few bond lengths k = Z/r² gives less
+variance. In a cell, k fades to a small constant inside the wrapped region.
 """
 
 from __future__ import annotations
@@ -13,35 +13,38 @@ import numpy as np
 
 from qmcforce.wavefunctions.adjoint import Adjoint
 from qmcforce.wavefunctions.compiling import kernel
-from qmcforce.wavefunctions.lanes import Array, dot, maximum, sqrt, zeros
+from qmcforce.wavefunctions.lanes import Array, dot, maximum, zeros
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, wrap
 
-_FLOOR = 1e-2
+_SQUARED_CROSSOVER = 16.0
 
 
 class Warp(NamedTuple):
+    """k = Z x² / (x + bend) + floor, with x = max(1/r² − limit, 0)."""
+
     lattice: Lattice
-    per_squared_cutoff: float
     charges: np.ndarray
+    limit: float
+    bend: float
+    floor: float
     kernels: Array  # (atoms,) scratch
     kernel_gradients: Array
 
 
 def make_warp(lattice: Lattice, charges: np.ndarray) -> Warp:
-    n_atoms = len(charges)
-    return Warp(
-        lattice, inscribed_radius(lattice) ** -2, charges, zeros("real", n_atoms), zeros("vector", n_atoms)
-    )
+    n, limit = len(charges), inscribed_radius(lattice) ** -2
+    scratch = zeros("real", n), zeros("vector", n)
+    return Warp(lattice, charges, limit, 1 / _SQUARED_CROSSOVER, 1.5 * limit / n, *scratch)
 
 
 def warp_fractions(
     lattice: Lattice, nuclei: np.ndarray, charges: np.ndarray, electrons: np.ndarray
 ) -> np.ndarray:
     """ω for electrons (..., 3): (..., atoms)."""
-    d = electrons[..., None, :] - nuclei
+    warp, d = make_warp(lattice, charges), electrons[..., None, :] - nuclei
     d -= np.rint(d @ lattice.duals.T) @ lattice.vectors
-    limit = inscribed_radius(lattice) ** -2
-    kernels = charges * np.maximum(1 / (d * d).sum(axis=-1) - limit, 0) ** 1.5 + _FLOOR * limit**1.5
+    x = np.maximum(1 / (d * d).sum(axis=-1) - warp.limit, 0)
+    kernels = charges * x * x / (x + warp.bend) + warp.floor
     return kernels / kernels.sum(axis=-1, keepdims=True)
 
 
@@ -51,8 +54,7 @@ def warped_slopes(
 ) -> None:
     """Total derivatives of the local energy and of ln(|Ψ| √Jacobian): by each nucleus, then the strain."""
     n_atoms = len(energy.nuclei)
-    n_electrons, limit = len(particles) - n_atoms, warp.per_squared_cutoff
-    floor = _FLOOR * limit * np.sqrt(limit)
+    n_electrons = len(particles) - n_atoms
     for atom in range(n_atoms):
         energy_out[atom], log_out[atom] = energy.nuclei[atom], log.nuclei[atom]
     for part in range(2):
@@ -62,10 +64,10 @@ def warped_slopes(
         for atom in range(n_atoms):
             d = wrap(warp.lattice, particles[i] - particles[n_electrons + atom])
             per_u = 1.0 / dot(d, d)
-            excess = maximum(0.0, per_u - limit)
-            root = warp.charges[atom] * sqrt(excess)
-            warp.kernels[atom] = root * excess + floor
-            warp.kernel_gradients[atom] = -3.0 * root * per_u * per_u * d
+            x = maximum(0.0, per_u - warp.limit)
+            share = x / (x + warp.bend)
+            warp.kernels[atom] = warp.charges[atom] * x * share + warp.floor
+            warp.kernel_gradients[atom] = 2.0 * warp.charges[atom] * share * (share - 2.0) * per_u * per_u * d
             total += warp.kernels[atom]
             total_gradient += warp.kernel_gradients[atom]
         per_total = 1.0 / total

@@ -14,6 +14,9 @@ from qmcforce.wavefunctions.lattice import Lattice, images_within
 
 # A channel is left out beyond the distance where it stays below this, in hartree.
 TOLERANCE = 1e-6
+# Within this many bohr of a nucleus, as for C to F, the wavefunction is nearly all s, p and d.
+_SMALL_CORE = 1.6
+TETRAHEDRON = np.vstack([2 * np.eye(3) - 1, np.ones(3)]) / np.sqrt(3)  # exact up to l = 2
 
 Channel = tuple[tuple[float, float, float], ...]
 
@@ -64,8 +67,15 @@ def make_pseudopotential(mol: Any, lattice: Lattice) -> Pseudopotential:
         reaches=reaches**2,
         channels=bounds,
         terms=np.array(terms, float).reshape(-1, 3),
-        points=OCTAHEDRON if n_channels <= 2 else ICOSAHEDRON,
+        points=_rule(n_channels - 2, reaches[:, 1].max()),
     )
+
+
+def _rule(highest_l: int, reach: float) -> np.ndarray:
+    """Every rule is unbiased, so take the smallest that adds no variance worth the name."""
+    if highest_l > 0:
+        return ICOSAHEDRON
+    return TETRAHEDRON if reach < _SMALL_CORE else OCTAHEDRON
 
 
 def make_spheres(potential: Pseudopotential, n_electrons: int) -> Spheres:

@@ -1,11 +1,13 @@
 """How many steps to take, with how many samples, and when to stop.
 
 Noise in the parameters is noise in the forces, and raises the energy. So the final parameters rest on more
-samples than the forces will, and on enough to keep that rise below a fixed amount per atom.
+samples than the forces will, and on enough to keep that rise below a fixed amount per atom, and below
+half the energy's error bar.
 """
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass
 
 import numpy as np
@@ -154,6 +156,7 @@ class Optimiser:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
         sampler, report = self._sampler, self.report
         while True:
+            started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient = sample_gradient(
                     sampler, samples, self._chart.directions, bool(self._chart.frames), self._goal.with_forces
@@ -173,7 +176,7 @@ class Optimiser:
             [ensemble.electrons.copy() for ensemble in sampler.ensembles],
         )
         self._tally, step = gradient.tally, self._chart.step(gradient)
-        self._update_needs(estimate, step)
+        self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
         self._progress.update(min(report.samples / (1.5 * self._wanted_samples()), 0.99), status)
@@ -187,20 +190,20 @@ class Optimiser:
             ensemble.electrons[...] = electrons
         self._move(position - self._position)
 
-    def _update_needs(self, estimate: Estimate, step: Step) -> None:
+    def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self.report, self._goal
-        needed = goal.samples_needed(estimate)
-        allowed = _EXCESS_ENERGY_PER_ATOM * len(self._sampler.model.system.symbols)
-        if not goal.with_forces:
-            allowed = min(
-                allowed, max(0.5 * estimate.errors[0] * np.sqrt(estimate.samples / max(needed, 1)), 1e-9)
-            )
-        force_samples, energy_samples = (
-            needed if goal.with_forces else 0.0,
-            step.noise * estimate.samples / allowed,
+        affordable = np.inf
+        if np.isfinite(goal.seconds):
+            affordable = estimate.samples * goal.seconds / self._sampler.team.broadcast(seconds)
+        needed = max(min(goal.samples_needed(estimate), affordable), 1)
+        final_error = estimate.errors[0] * np.sqrt(estimate.samples / needed)
+        allowed = min(
+            _EXCESS_ENERGY_PER_ATOM * len(self._sampler.model.system.symbols), 0.5 * final_error + 1e-9
         )
-        report.force_samples = _smoothed(report.force_samples, force_samples)
-        report.energy_samples = _smoothed(report.energy_samples, energy_samples)
+        report.force_samples = _smoothed(
+            report.force_samples, min(goal.samples_for_forces(estimate), affordable)
+        )
+        report.energy_samples = _smoothed(report.energy_samples, step.noise * estimate.samples / allowed)
 
 
 def _smoothed(old: float, new: float) -> float:

@@ -42,10 +42,15 @@ class Goal:
     def samples_needed(self, estimate: Estimate) -> float:
         if self.samples is not None:
             return self.samples
-        return (
-            estimate.samples
-            * max(force_error(estimate) / self.force_error, estimate.errors[0] / self.energy_error) ** 2
+        return max(
+            self.samples_for_forces(estimate),
+            estimate.samples * (estimate.errors[0] / self.energy_error) ** 2,
         )
+
+    def samples_for_forces(self, estimate: Estimate) -> float:
+        if self.samples is not None:
+            return self.samples if self.with_forces else 0
+        return estimate.samples * (force_error(estimate) / self.force_error) ** 2
 
 
 def force_error(estimate: Estimate) -> float:

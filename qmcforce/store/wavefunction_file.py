@@ -8,9 +8,12 @@ from typing import Any
 
 from qmcforce.errors import InputError, RunError
 from qmcforce.parallel import Team
+from qmcforce.settings import normalized
 from qmcforce.store.tree import load_tree, save_tree
 
 KIND, VERSION = "qmcforce-wavefunction", 1
+_TWIST_SETTINGS = {"twist", "twists"}
+_DEFINING_SETTINGS = {"basis", "ecp", "charge", "spin", "mean_field", "jastrow"} | _TWIST_SETTINGS
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) -> None:
@@ -26,7 +29,15 @@ def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) ->
 
 
 def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    return load_tree(path, KIND, VERSION)[1]["wavefunction"]
+    return load_tree(path, KIND, VERSION)[1]
+
+
+def inherited_settings(contents: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The stored settings that describe the wavefunction itself, less those that the user gives anew."""
+    chosen = set(normalized(given))
+    if chosen & _TWIST_SETTINGS:
+        chosen |= _TWIST_SETTINGS
+    return {name: contents["settings"][name] for name in _DEFINING_SETTINGS - chosen}
 
 
 def mismatch(path: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:

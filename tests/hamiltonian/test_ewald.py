@@ -34,7 +34,7 @@ def _energy(cell, electrons, ions):
     return plain(out)[0, 0]
 
 
-# Per ion pair at unit nearest-neighbour distance: OEIS A085469, A181152 and A182566.
+# The tabulated constants, per ion pair at unit nearest-neighbour distance.
 @pytest.mark.parametrize(
     ("cell", "offset", "constant"),
     [
@@ -53,7 +53,7 @@ def test_madelung_constants(cell, offset, constant, repeats):
 
 def test_wigner_crystal_in_its_background():
     radius = (3 * abs(np.linalg.det(BCC)) / (4 * np.pi)) ** (1 / 3)
-    # Coldwell-Horsfall and Maradudin, J. Math. Phys. 1, 395 (1960), with later digits from Baiko et al. (2001).
+    # The tabulated Madelung energy of the bcc one-component plasma.
     assert _energy(BCC, [0, 0, 0], []) * radius == pytest.approx(-0.895929255682, abs=1e-8)
 
 

@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import sph_harm_y
 
+from qmcforce.hamiltonian.pseudopotential_tables import TETRAHEDRON
 from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON
 
 
-@pytest.mark.parametrize(("points", "degree"), [(OCTAHEDRON, 3), (ICOSAHEDRON, 5)])
+@pytest.mark.parametrize(("points", "degree"), [(TETRAHEDRON, 2), (OCTAHEDRON, 3), (ICOSAHEDRON, 5)])
 def test_rules_integrate_spherical_harmonics_up_to_their_degree(points, degree):
     polar, azimuth = np.arccos(points[:, 2]), np.arctan2(points[:, 1], points[:, 0])
     largest = [

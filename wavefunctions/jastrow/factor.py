@@ -34,6 +34,7 @@ _CORE_POWER = 6
 # The core term ends at this many widths of the tightest Gaussian: further out the orbitals mimic the cusp.
 _CORE_WIDTHS = 2.1
 _WAVE_SHELLS = 6
+_TYPICAL_FIELD = 0.1
 
 
 class Nucleus(NamedTuple):
@@ -134,7 +135,7 @@ class JastrowFactor:
         )
 
         shells, blocks, first_wave_slot = self._layout
-        gaussians = make_basis(shells, symbols, positions, lattice)
+        gaussians = make_basis(shells, symbols, positions, lattice, scale=_TYPICAL_FIELD)
         first_wave = sum(shell.size for symbol in symbols for shell in shells[symbol])
         to_reduced = np.eye(3) if cell is None else np.rint(lattice.vectors @ np.linalg.inv(cell))
         waves = make_plane_waves(lattice, self.wave_indices @ to_reduced.T)
@@ -216,7 +217,7 @@ def _feature_shells(nucleus: Nucleus, periodic: bool) -> list[tuple[int, float]]
 
     In a cell the plane waves take over from the widest ones, which would need many images.
     """
-    widest = 0.33 if periodic else 0.11
+    widest = 0.4 if periodic else 0.11
     tightest = max(1.0, 0.7 * nucleus.charge, 0.7 * nucleus.cusp_charge**2)
     count = int(np.clip(np.rint(np.log(tightest / widest) / np.log(3)) + 1, 2, 6))
     s_exponents = np.geomspace(widest, tightest, count)
