@@ -8,6 +8,7 @@ half the energy's error bar.
 from __future__ import annotations
 
 import time
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,11 +25,11 @@ from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
 
 _EXCESS_ENERGY_PER_ATOM = 4e-4
-_SAMPLES_PER_FORCE_SAMPLE = 2.0
+_SAMPLES_PER_FORCE_SAMPLE = 1.5
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.4
 _AVERAGED_STEPS = 12
-_MOST_DESCENT_STEPS, _MOST_AVERAGES, _MOST_FOLLOWING_STEPS = 80, 4, 8
+_MOST_DESCENT_STEPS, _MOST_AVERAGING_STEPS, _MOST_FOLLOWING_STEPS = 80, 60, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
@@ -62,7 +63,8 @@ class Optimiser:
     def from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
 
-        It has converged when the mean gradient of that run is no larger than its noise allows.
+        It has converged when the mean gradient of that run promises no more than twice the gain that
+        noise alone would. Until then the run slides on.
         """
         if not self._chart.size:
             return
@@ -71,11 +73,8 @@ class Optimiser:
         self._descend(most_samples=_FEWEST_SAMPLES)
         self._recentre(self._orbitals)
         self._descend(most_samples=np.inf)
-        for _ in range(_MOST_AVERAGES):
-            self._recentre(self._orbitals)
-            if self._average():
-                return
-        self.report.converged = False
+        self._recentre(self._orbitals)
+        self.report.converged = self._average()
 
     def follow(self, earlier: Report) -> tuple[Tally, Parameters] | None:
         """Correct a wavefunction that is already close, as after a small move of the nuclei.
@@ -125,18 +124,20 @@ class Optimiser:
                 samples *= 2
 
     def _average(self) -> bool:
-        samples, visited, steps = self._wanted_samples() / _AVERAGED_STEPS, [], []
-        for _ in range(_AVERAGED_STEPS):
-            steps.append(self._measure(samples))
-            self._move(self._damping * self._bounded(steps[-1]))
-            visited.append(self._position)
-        self._position = np.mean(visited, axis=0)
-        self._sampler.use(self._chart.parameters(self._position))
-        noise = float(np.mean([step.noise for step in steps])) / _AVERAGED_STEPS
-        gradient = np.mean([step.gradients for step in steps], axis=(0, 1))
-        remaining = float(-gradient @ np.mean([step.steps for step in steps], axis=(0, 1)) / 2)
-        self.report.excess_energy = noise + max(remaining, 0.0)
-        return remaining <= noise + 1e-12
+        window: deque[tuple[Step, np.ndarray]] = deque(maxlen=_AVERAGED_STEPS)
+        converged = False
+        for _ in range(_MOST_AVERAGING_STEPS):
+            step = self._measure(self._wanted_samples() / _AVERAGED_STEPS)
+            self._move(self._damping * self._bounded(step))
+            window.append((step, self._position))
+            noise = float(np.mean([step.noise for step, _ in window])) / len(window)
+            gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
+            remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
+            self.report.excess_energy = noise + max(remaining, 0.0)
+            if converged := len(window) == _AVERAGED_STEPS and remaining <= 2 * noise + 1e-12:
+                break
+        self._move(np.mean([position for _, position in window], axis=0) - self._position)
+        return converged
 
     def _recentre(self, orbitals: bool) -> None:
         system = self._sampler.model.system
@@ -179,7 +180,7 @@ class Optimiser:
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
-        self._progress.update(min(report.samples / (1.5 * self._wanted_samples()), 0.99), status)
+        self._progress.update(min(report.samples / (1.25 * self._wanted_samples()), 0.99), status)
         return step
 
     def _take_back(self, position: np.ndarray, _: Estimate, walkers: list[np.ndarray]) -> None:
