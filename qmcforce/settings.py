@@ -32,7 +32,7 @@ _METHOD_OF = {"lattice_spacing_bohr": "lrdmc", "dmc_timestep_au": "dmc"}
 MAX_TWISTS = 4096
 MAX_THREADS = 4096
 MAX_SAMPLES = 10**15
-MAX_SWEEPS_PER_SAMPLE = 10**6
+MAX_SWEEPS_PER_SAMPLE = 1000
 
 
 @dataclasses.dataclass(frozen=True)

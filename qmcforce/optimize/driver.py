@@ -141,8 +141,12 @@ class Optimiser:
 
     def _recentre(self, orbitals: bool) -> None:
         system = self._sampler.model.system
-        self._chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), orbitals)
+        # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
+        chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), orbitals)
+        self._chart = self._sampler.team.broadcast(chart)
         self._position, self._last_good = np.zeros(self._chart.size), None
+        # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
+        self._sampler.use(self._chart.parameters(self._position))
 
     def _bounded(self, step: Step) -> np.ndarray:
         """The step, shortened to where a linear change of Ψ can be trusted."""
@@ -176,7 +180,7 @@ class Optimiser:
             estimate,
             [ensemble.electrons.copy() for ensemble in sampler.ensembles],
         )
-        self._tally, step = gradient.tally, self._chart.step(gradient)
+        self._tally, step = gradient.tally, sampler.team.broadcast(self._chart.step(gradient))
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"

@@ -55,7 +55,7 @@ class Pack:
 
     def longest_batch(self, sweeps: int) -> int:
         numbers = WIDTH * (4 * self._n_electrons * (sweeps + 1) + 6 * self._n_atoms)
-        return int(np.clip(_BUFFER_NUMBERS // numbers, 16, 1024))
+        return int(np.clip(_BUFFER_NUMBERS // numbers, 1 + 32 // (sweeps + 1), 1024))
 
     def prepare(self, trial: Trial, moves: Moves, announce: Callable[[], None]) -> None:
         """Load or compile the machine code."""
