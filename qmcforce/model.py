@@ -41,7 +41,7 @@ class Model:
     def starting_jastrow(self, present: bool) -> JastrowFactor:
         if not present:
             return JastrowFactor.absent(list(self.nuclei))
-        return JastrowFactor.starting(self.nuclei, self.lattice, self.system.cell)
+        return JastrowFactor.starting(self.nuclei, self.lattice, self.system.cell, self.system.positions)
 
     def trials(self, parameters: Parameters) -> list[Trial]:
         """The trial wavefunction at each twist."""

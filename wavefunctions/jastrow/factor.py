@@ -61,16 +61,17 @@ class JastrowFactor:
 
     @classmethod
     def starting(
-        cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None
+        cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None, positions: np.ndarray
     ) -> JastrowFactor:
         """The simplest factor with exact cusps."""
         per_cutoff = 1 / _usual_cutoff(lattice)
+        widest = _widest_exponent(positions, lattice.periodic)
         shapes, cusps, shells = [(per_cutoff, 1 / _PAIR_SCALE)] * 2, list(_PAIR_CUSPS), []
         for index, nucleus in enumerate(nuclei.values()):
             per_core = max(np.sqrt(nucleus.tightest_exponent) / _CORE_WIDTHS, per_cutoff)
             shapes += [(per_cutoff, 1 / _NUCLEAR_SCALE), (per_core, 0.0)]
             cusps += [0.0, -nucleus.cusp_charge]
-            shells += [(index, l, alpha) for l, alpha in _feature_shells(nucleus, lattice.periodic)]
+            shells += [(index, l, alpha) for l, alpha in _feature_shells(nucleus, widest)]
         indices, groups = _wave_groups(lattice, cell)
         factor = cls(
             tuple(nuclei), np.array(shapes), np.array(cusps), np.array(shells), indices, groups, np.zeros(0)
@@ -212,14 +213,18 @@ def _flat_bernstein(degree: int) -> np.ndarray:
     return table
 
 
-def _feature_shells(nucleus: Nucleus, periodic: bool) -> list[tuple[int, float]]:
-    """Even-tempered Gaussians, from the valence tail in to the innermost electrons.
+def _widest_exponent(positions: np.ndarray, periodic: bool) -> float:
+    """Charge fluctuations span a whole molecule. In a cell the plane waves describe the long ones."""
+    if periodic:
+        return 0.4
+    extent = np.linalg.norm(positions[:, None] - positions, axis=-1).max()
+    return float(np.clip(2 / (extent**2 + 1), 0.013, 0.11))
 
-    In a cell the plane waves take over from the widest ones, which would need many images.
-    """
-    widest = 0.4 if periodic else 0.11
+
+def _feature_shells(nucleus: Nucleus, widest: float) -> list[tuple[int, float]]:
+    """Even-tempered Gaussians, from the widest in to the innermost electrons."""
     tightest = max(1.0, 0.7 * nucleus.charge, 0.7 * nucleus.cusp_charge**2)
-    count = int(np.clip(np.rint(np.log(tightest / widest) / np.log(3)) + 1, 2, 6))
+    count = int(np.clip(np.rint(np.log(tightest / widest) / np.log(3)) + 1, 2, 7))
     s_exponents = np.geomspace(widest, tightest, count)
     shells = [(0, alpha) for alpha in s_exponents] + [(1, 1.4 * alpha) for alpha in s_exponents[:-1]]
     return shells + ([(2, 0.1 * nucleus.charge)] if nucleus.charge > 2 else [])
