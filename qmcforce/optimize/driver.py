@@ -2,7 +2,7 @@
 
 Noise in the parameters is noise in the forces, and raises the energy. So the final parameters rest on more
 samples than the forces will, and on enough to keep that rise below a fixed amount per atom, and below
-half the energy's error bar.
+half of any error asked of the energy.
 """
 
 from __future__ import annotations
@@ -24,7 +24,8 @@ from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
 
-_EXCESS_ENERGY_PER_ATOM = 4e-4
+# What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
+_NOISE_PER_ATOM = 1.5e-3
 _SAMPLES_PER_FORCE_SAMPLE = 1.5
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.4
@@ -200,15 +201,14 @@ class Optimiser:
         affordable = np.inf
         if np.isfinite(goal.seconds):
             affordable = estimate.samples * goal.seconds / self._sampler.team.broadcast(seconds)
-        needed = max(min(goal.samples_needed(estimate), affordable), 1)
-        final_error = estimate.errors[0] * np.sqrt(estimate.samples / needed)
-        allowed = min(
-            _EXCESS_ENERGY_PER_ATOM * len(self._sampler.model.system.symbols), 0.5 * final_error + 1e-9
-        )
-        report.force_samples = _smoothed(
-            report.force_samples, min(goal.samples_for_forces(estimate), affordable)
-        )
-        report.energy_samples = _smoothed(report.energy_samples, step.noise * estimate.samples / allowed)
+        allowed = _NOISE_PER_ATOM * len(self._sampler.model.system.symbols)
+        if goal.samples is None:
+            allowed = min(allowed, goal.energy_error / 2)
+        elif not goal.with_forces:
+            allowed = min(allowed, estimate.errors[0] * np.sqrt(estimate.samples / goal.samples) / 2 + 1e-9)
+        needs = goal.samples_for_forces(estimate), step.noise * estimate.samples / allowed
+        report.force_samples = _smoothed(report.force_samples, min(needs[0], affordable))
+        report.energy_samples = _smoothed(report.energy_samples, min(needs[1], affordable))
 
 
 def _smoothed(old: float, new: float) -> float:

@@ -114,3 +114,22 @@ def test_other_vectors_for_the_same_lattice(seed, shears, order):
         _observed(probe),
         1e-6,
     )
+
+
+def test_a_molecule_in_a_growing_box_approaches_the_isolated_one():
+    """What remains is the energy of the momentary dipole among its images, which falls as 1/volume."""
+    alone = Probe.named("bare")
+    energies, slopes = _molecular(_observed(alone))
+    gaps = []
+    for edge in (20.0, 40.0, 80.0):
+        boxed = _molecular(_observed(alone.changed(cell=edge * np.eye(3))))
+        dipoles = alone.system().charges @ alone.positions - alone.electrons.sum(axis=1)
+        expected = -2 * np.pi / 3 * (dipoles**2).sum(axis=1) / edge**3
+        gaps.append(
+            (
+                np.abs(boxed[0] - energies - expected).max() / np.abs(expected).max(),
+                np.median(np.abs(boxed[1] - slopes)),
+            )
+        )
+    assert gaps[2][0] < 0.02
+    assert gaps[2][1] < gaps[1][1] / 2 < gaps[0][1] / 4
