@@ -32,7 +32,7 @@ def main() -> None:
         sampler = make_sampler(atoms, threads=2)
         system = sampler.model.system
         chart = Chart(sampler.parameters, (system.n_up, system.n_down), orbitals=True)
-        step = chart.step(sample_gradient(sampler, 512, chart.directions, True, True))
+        step = chart.step(sample_gradient(sampler, 512, chart.directions, True, True), 512)
         sampler.use(chart.parameters(step.change / np.sqrt(step.squared_length)))
         report(f"{name}, one optimisation step of {chart.size} parameters")
 

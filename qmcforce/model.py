@@ -33,7 +33,8 @@ class Model:
             symbol: Nucleus(
                 charge=float(system.charges[system.symbols.index(symbol)]),
                 cusp_charge=cusp_charge(system.mol, system.symbols.index(symbol)),
-                tightest_exponent=max(float(shell.exponents[-1]) for shell in shells),
+                all_electron=symbol not in system.ecp,
+                s_shells=[shell for shell in shells if shell.l == shell.power == 0],
             )
             for symbol, shells in self._shells.shells.items()
         }

@@ -55,7 +55,6 @@ def start(
 ) -> Start:
     """After a jump in geometry only the Jastrow factor is kept, since it is shared by element."""
     system = model.system
-    jastrow = model.starting_jastrow(settings.jastrow)
     if (
         last is not None
         and last.cell_is_near(system)
@@ -63,6 +62,8 @@ def start(
         and settings.jastrow
     ):
         jastrow = last.parameters.jastrow.fitted_to(model.lattice)
+    else:
+        jastrow = model.starting_jastrow(settings.jastrow)
     if last is None or not can_carry(last, system, settings):
         fields = _solve(system, settings.mean_field, twists, [None] * len(twists), team)
         orbitals = tuple(

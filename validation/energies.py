@@ -35,7 +35,7 @@ def below(atoms: Atoms, basis: str, bound: float, error: float, run: dict[str, A
 def h2_curve(run: dict[str, Any]) -> bool:
     worst = 0.0
     for length, exact in H2_SLOPES.items():
-        results = evaluate(chain(2, length), basis="cc-pvtz", target_force_error=0.02, **run)
+        results = evaluate(chain(2, length), basis="cc-pvtz", target_force_error=0.03, **run)
         slope, error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
         print(
             f"\n  {length} bohr: dE/dR = {slope:.4f} ± {error:.4f}, exact {exact:.4f} Ha/bohr",

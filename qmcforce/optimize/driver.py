@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,9 +29,9 @@ from qmcforce.sampling.sampler import Sampler
 _NOISE_PER_ATOM = 1.5e-3
 _SAMPLES_PER_FORCE_SAMPLE = 1.5
 _FEWEST_SAMPLES = 1024
-_DAMPING, _MOMENTUM = 0.6, 0.4
-_AVERAGED_STEPS = 12
-_MOST_DESCENT_STEPS, _MOST_AVERAGING_STEPS, _MOST_FOLLOWING_STEPS = 80, 60, 8
+_DAMPING, _MOMENTUM = 0.6, 0.5
+_FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 48
+_MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
@@ -47,6 +48,14 @@ class Report:
     energy_samples: float = 0.0  # what keeps the excess energy within its limit
 
 
+@dataclass(frozen=True, eq=False)
+class _Checkpoint:
+    chart: Chart
+    position: np.ndarray
+    estimate: Estimate
+    walkers: list[np.ndarray]
+
+
 class Optimiser:
     """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
 
@@ -56,7 +65,7 @@ class Optimiser:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals = orbitals
         self._damping = _DAMPING
-        self._last_good: tuple[np.ndarray, Estimate, list[np.ndarray]] | None = None
+        self._last_good: _Checkpoint | None = None
         self._position = np.zeros(0)
         self.report = Report()
         self._recentre(orbitals)
@@ -87,7 +96,7 @@ class Optimiser:
             return None
         samples = self._following_samples(earlier)
         for _ in range(_MOST_FOLLOWING_STEPS):
-            step = self._measure(samples)
+            step = self._measure(samples, remembered=_MEMORY * samples)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
             signal = self.report.excess_energy = max(step.signal, 0.0)
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
@@ -106,7 +115,7 @@ class Optimiser:
     def _wanted_samples(self) -> float:
         report = self.report
         return max(
-            _FEWEST_SAMPLES * _AVERAGED_STEPS,
+            _FEWEST_SAMPLES * _FEWEST_AVERAGED_STEPS,
             _SAMPLES_PER_FORCE_SAMPLE * report.force_samples,
             report.energy_samples,
         )
@@ -115,37 +124,52 @@ class Optimiser:
         samples, velocity = float(_FEWEST_SAMPLES), np.zeros(self._chart.size)
         for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
             rejected = self.report.rejected_steps
-            step = self._measure(samples)
+            step = self._measure(samples, remembered=samples)
             keep = rejected == self.report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
             velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
             self._move(velocity)
             if step.signal <= step.noise + 1e-12:
-                if 2 * samples > min(most_samples, self._wanted_samples() / _AVERAGED_STEPS):
+                if 2 * samples > min(most_samples, self._wanted_samples() / self._averaged_steps()):
                     return
                 samples *= 2
 
+    def _averaged_steps(self) -> int:
+        """Many small steps, since those in which Jastrow factor and orbitals must move together are slow."""
+        affordable = self._wanted_samples() / max(2 * _FEWEST_SAMPLES, 4 * self._chart.size)
+        return int(np.clip(affordable, _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS))
+
     def _average(self) -> bool:
-        window: deque[tuple[Step, np.ndarray]] = deque(maxlen=_AVERAGED_STEPS)
-        converged = False
-        for _ in range(_MOST_AVERAGING_STEPS):
-            step = self._measure(self._wanted_samples() / _AVERAGED_STEPS)
-            self._move(self._damping * self._bounded(step))
+        length, velocity, converged = self._averaged_steps(), np.zeros(self._chart.size), False
+        # The first steps of a long run slide out of the window before it is judged.
+        least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
+        window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
+        for count in range(1, 4 * length):
+            rejected, wanted = self.report.rejected_steps, self._wanted_samples()
+            step = self._measure(wanted / length, remembered=wanted)
+            if self.report.rejected_steps > rejected:
+                window.clear()
+                velocity[:] = 0
+            velocity = _MOMENTUM * velocity + (1 - _MOMENTUM / 2) * self._damping * self._bounded(step)
+            self._move(velocity)
             window.append((step, self._position))
-            noise = float(np.mean([step.noise for step, _ in window])) / len(window)
-            gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
-            remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
-            self.report.excess_energy = noise + max(remaining, 0.0)
-            if converged := len(window) == _AVERAGED_STEPS and remaining <= 2 * noise + 1e-12:
+            if count >= least and len(window) == length and (converged := self._is_level(window)):
                 break
         self._move(np.mean([position for _, position in window], axis=0) - self._position)
         return converged
+
+    def _is_level(self, window: Sequence[tuple[Step, np.ndarray]]) -> bool:
+        noise = sum(step.noise for step, _ in window) / len(window) ** 2
+        gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
+        remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
+        self.report.excess_energy = noise + max(remaining, 0.0)
+        return remaining <= 2 * noise + 1e-12
 
     def _recentre(self, orbitals: bool) -> None:
         system = self._sampler.model.system
         # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
         chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), orbitals)
         self._chart = self._sampler.team.broadcast(chart)
-        self._position, self._last_good = np.zeros(self._chart.size), None
+        self._position = np.zeros(self._chart.size)
         # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
         self._sampler.use(self._chart.parameters(self._position))
 
@@ -158,7 +182,7 @@ class Optimiser:
         self._position = self._position + change
         self._sampler.use(self._chart.parameters(self._position))
 
-    def _measure(self, samples: float) -> Step:
+    def _measure(self, samples: float, remembered: float) -> Step:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
         sampler, report = self._sampler, self.report
         while True:
@@ -171,30 +195,34 @@ class Optimiser:
             report.iterations += 1
             report.samples += estimate.samples
             finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.stiffness).all()
-            if finite and (self._last_good is None or not _is_worse(estimate, self._last_good[1])):
+            if finite and (self._last_good is None or not _is_worse(estimate, self._last_good.estimate)):
                 break
             if self._last_good is None:
                 raise RunError("The energy to optimise is not finite: check the geometry and the basis")
-            self._take_back(*self._last_good)
-        self._last_good = (
-            self._position,
-            estimate,
-            [ensemble.electrons.copy() for ensemble in sampler.ensembles],
-        )
-        self._tally, step = gradient.tally, sampler.team.broadcast(self._chart.step(gradient))
+            self._take_back(self._last_good)
+        # A slow rise of the variance must not move the mark that it is judged by.
+        if self._last_good is None or estimate.variance < 1.5 * self._last_good.estimate.variance:
+            walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
+            self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
+            self._damping = min(1.1 * self._damping, _DAMPING)
+        self._tally, step = gradient.tally, sampler.team.broadcast(self._chart.step(gradient, remembered))
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
-        self._progress.update(min(report.samples / (1.25 * self._wanted_samples()), 0.99), status)
+        self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
 
-    def _take_back(self, position: np.ndarray, _: Estimate, walkers: list[np.ndarray]) -> None:
+    def _take_back(self, good: _Checkpoint) -> None:
         self.report.rejected_steps += 1
         self._damping = max(self._damping / 2, _DAMPING / 8)
         self._last_good = None
-        for ensemble, electrons in zip(self._sampler.ensembles, walkers, strict=True):
+        for ensemble, electrons in zip(self._sampler.ensembles, good.walkers, strict=True):
             ensemble.electrons[...] = electrons
-        self._move(position - self._position)
+        if good.chart is self._chart:
+            self._move(good.position - self._position)
+        else:
+            self._sampler.use(good.chart.parameters(good.position))
+            self._recentre(bool(self._chart.frames))
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self.report, self._goal

@@ -82,7 +82,8 @@ class Chart:
             orbitals[twist] = orbitals[twist].with_occupied(tuple(occupied))
         return Parameters(jastrow, tuple(orbitals))
 
-    def step(self, gradient: Gradient) -> Step:
+    def step(self, gradient: Gradient, remembered: float) -> Step:
+        """`remembered` is the number of samples that the parameters will rest on, this step's among them."""
         parts = [np.zeros((2, 0))]
         for weight, frames, by_spin in zip(
             self.origin.twist_weights, self.frames, gradient.orbitals, strict=False
@@ -92,9 +93,10 @@ class Chart:
                 parts.append((weight * frame.empty.conj().T @ own).reshape(2, -1).view(float))
         orbital_gradients = np.hstack(parts)
         orbital_steps = -orbital_gradients / (2 * self._orbital_stiffness)
-        variance_weight = _VARIANCE_WEIGHT / np.sqrt(gradient.estimate.samples)
-        jastrow_gradients = gradient.jastrow + variance_weight * gradient.jastrow_variance
-        jastrow_steps = -jastrow_gradients @ _inverse_curvature(gradient, variance_weight) / 2
+        jastrow_gradients = (
+            gradient.jastrow + _VARIANCE_WEIGHT / np.sqrt(remembered) * gradient.jastrow_variance
+        )
+        jastrow_steps = -jastrow_gradients @ _inverse_curvature(gradient) / 2
         # With few samples per parameter, a full step's noise would raise the variance and feed itself.
         share = min(1.0, gradient.estimate.samples / (_SAMPLES_PER_ROTATION * len(self._orbital_metric) + 1))
         jastrow, orbital = jastrow_steps.mean(axis=0), share * orbital_steps.mean(axis=0)
@@ -106,9 +108,10 @@ class Chart:
         )
 
 
-def _inverse_curvature(gradient: Gradient, variance_weight: float) -> np.ndarray:
+def _inverse_curvature(gradient: Gradient) -> np.ndarray:
     """(S/τ + K + regularisers)⁻¹. Noise can make eigenvalues of K negative; their size is taken."""
     ridge = _RIDGE / gradient.estimate.samples
+    variance_weight = _VARIANCE_WEIGHT / np.sqrt(gradient.estimate.samples)
     values, vectors = np.linalg.eigh(_JASTROW_RATE * gradient.metric + variance_weight * gradient.roughness)
     whiten = vectors / np.sqrt(np.maximum(values, 0) + ridge)
     values, vectors = np.linalg.eigh(whiten.T @ (gradient.stiffness + gradient.stiffness.T) @ whiten / 2)

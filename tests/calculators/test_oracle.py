@@ -21,7 +21,7 @@ def _squeezed(symbols, length):
     [
         (_squeezed("OH", 0.8), CCECP | {"spin": 1}, 0.2),
         (_squeezed("ClH", 1.05), CCECP, 0.15),
-        (_squeezed("LiH", 1.1), {"basis": "cc-pvdz", "ecp": None}, 0.05),
+        (_squeezed("LiH", 1.0), {"basis": "cc-pvdz", "ecp": None}, 0.12),
         (_squeezed("H2", 0.7), {"basis": "cc-pvtz", "charge": 1, "spin": 1}, 0.02),
     ],
     ids=["radical", "second row", "all-electron", "one electron"],

@@ -189,7 +189,7 @@ def test_a_nan_is_never_a_result_and_loses_nothing(optimised):
     calculator = QMC(wavefunction=optimised[0], **QUICK)
     state = calculator.get_state()
     coefficients = state["wavefunction"]["parameters"]["jastrow"]["coefficients"]
-    coefficients[0] = np.nan
+    coefficients[:] = np.nan
     calculator.set_state(state)
     with pytest.raises(RunError, match="overflows"):
         calculator.get_forces(molecule("H2"))

@@ -32,14 +32,15 @@ def test_orbitals_alone_reach_the_hartree_fock_forces():
     assert errors["none"] > 8
 
 
-def test_a_bad_step_is_taken_back(monkeypatch):
+@pytest.mark.parametrize("when", [3, 8, 14])
+def test_a_bad_step_is_taken_back(when, monkeypatch):
     honest, calls = Chart.step, []
 
-    def once_wild(chart, gradient):
-        step = honest(chart, gradient)
+    def once_wild(chart, *arguments):
+        step = honest(chart, *arguments)
         calls.append(step)
         wild = dataclasses.replace(step, change=0 * step.change + 2, squared_length=0.0)
-        return wild if len(calls) == 8 else step
+        return wild if len(calls) == when else step
 
     monkeypatch.setattr(Chart, "step", once_wild)
     calculator = QMC(target_force_error=0.2, seed=1)

@@ -10,7 +10,6 @@ import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ import scipy.linalg
 from qmcforce.wavefunctions.jastrow.collective import Couplings
 from qmcforce.wavefunctions.jastrow.features import Features
 from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms
+from qmcforce.wavefunctions.jastrow.shapes import core_coefficients, flat_directions, with_cusp
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves
 from qmcforce.wavefunctions.shells import Shell, make_basis
@@ -29,10 +29,9 @@ _LONGEST_CUTOFF = 20.0
 _CUTOFF_MARGIN = 0.95
 _PAIR_SCALE, _NUCLEAR_SCALE = 2.0, 1.5
 _PAIR_CUSPS = (0.25, 0.5)
-_HIGHEST_POWER = LOWEST_POWER + POWERS - 1
-_CORE_POWER = 6
-# The core term ends at this many widths of the tightest Gaussian: further out the orbitals mimic the cusp.
-_CORE_WIDTHS = 2.1
+# The core term ends at this many widths of the tightest Gaussian, or radii of the 1s orbital if that is less.
+_CORE_WIDTHS, _CORE_RADII = 6.0, 1.3
+_PER_UNUSED_CUTOFF = 1e3
 _WAVE_SHELLS = 6
 _TYPICAL_FIELD = 0.1
 
@@ -40,7 +39,8 @@ _TYPICAL_FIELD = 0.1
 class Nucleus(NamedTuple):
     charge: float
     cusp_charge: float  # the Z of the −Z/r that remains at the origin
-    tightest_exponent: float  # of its orbital basis
+    all_electron: bool
+    s_shells: Sequence[Shell]  # of its orbital basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,21 +64,23 @@ class JastrowFactor:
         cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None, positions: np.ndarray
     ) -> JastrowFactor:
         """The simplest factor with exact cusps."""
-        per_cutoff = 1 / _usual_cutoff(lattice)
-        widest = _widest_exponent(positions, lattice.periodic)
+        per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(positions, lattice.periodic)
         shapes, cusps, shells = [(per_cutoff, 1 / _PAIR_SCALE)] * 2, list(_PAIR_CUSPS), []
+        radial = [with_cusp(np.zeros(POWERS), shapes[0], cusp, LOWEST_POWER) for cusp in cusps]
         for index, nucleus in enumerate(nuclei.values()):
-            per_core = max(np.sqrt(nucleus.tightest_exponent) / _CORE_WIDTHS, per_cutoff)
-            shapes += [(per_cutoff, 1 / _NUCLEAR_SCALE), (per_core, 0.0)]
+            core = _core_shape(nucleus, per_cutoff)
+            shapes += [(per_cutoff, 1 / _NUCLEAR_SCALE), core]
             cusps += [0.0, -nucleus.cusp_charge]
+            fitted = nucleus.s_shells if nucleus.all_electron else ()
+            radial += [np.zeros(POWERS), core_coefficients(core, nucleus.cusp_charge, fitted)]
             shells += [(index, l, alpha) for l, alpha in _feature_shells(nucleus, widest)]
         indices, groups = _wave_groups(lattice, cell)
+        known = np.concatenate(radial)
         factor = cls(
-            tuple(nuclei), np.array(shapes), np.array(cusps), np.array(shells), indices, groups, np.zeros(0)
+            tuple(nuclei), np.array(shapes), np.array(cusps), np.array(shells), indices, groups, known
         )
-        return factor.with_coefficients(
-            np.zeros(factor._layout[2] + 3 * (groups.max(initial=-1) + 1))
-        )._with_cusps()
+        size = factor._layout[2] + 3 * len(set(groups))
+        return factor.with_coefficients(np.append(known, np.zeros(size - len(known))))
 
     @classmethod
     def absent(cls, elements: Sequence[str]) -> JastrowFactor:
@@ -105,15 +107,16 @@ class JastrowFactor:
         usual = _usual_cutoff(lattice)
         if not self.present or 0.8 * usual < 1 / self.shapes[0, 0] <= inscribed_radius(lattice):
             return self
-        shapes = self.shapes.copy()
-        shapes[:, 0] = np.where(shapes[:, 1] > 0, 1 / usual, np.maximum(shapes[:, 0], 1 / usual))
-        return dataclasses.replace(self, shapes=shapes)._with_cusps()
+        shapes, coefficients = self.shapes.copy(), self.coefficients.copy()
+        for function, shape in enumerate(shapes):
+            shape[0] = max(shape[0], 1 / usual) if _is_core(function) else 1 / usual
+            own = slice(function * POWERS, (function + 1) * POWERS)
+            coefficients[own] = with_cusp(coefficients[own], shape, self.cusps[function], LOWEST_POWER)
+        return dataclasses.replace(self, shapes=shapes, coefficients=coefficients)
 
     def free_directions(self) -> np.ndarray:
-        """(coefficients, parameters): the changes that keep every cusp. A unit step changes J by about 1."""
-        radial = [
-            _flat_bernstein(_HIGHEST_POWER if per_scale else _CORE_POWER) for per_scale in self.shapes[:, 1]
-        ]
+        """(coefficients, parameters): all changes that keep cusps and cores. A unit step changes J by 1."""
+        radial = [flat_directions()[:, : 0 if _is_core(f) else None] for f in range(len(self.shapes))]
         return scipy.linalg.block_diag(*radial, np.eye(len(self.coefficients) - POWERS * len(radial)))
 
     def at(
@@ -189,28 +192,21 @@ class JastrowFactor:
             blocks[element] = np.array(sorted(entries), int).reshape(-1, 3)
         return shells, blocks, slot
 
-    def _with_cusps(self) -> JastrowFactor:
-        coefficients = self.coefficients.copy()
-        powers = LOWEST_POWER + np.arange(POWERS)
-        for function, (shape, cusp) in enumerate(zip(self.shapes, self.cusps, strict=True)):
-            own = coefficients[function * POWERS : (function + 1) * POWERS]
-            power = LOWEST_POWER if shape[1] else _CORE_POWER
-            own[power - LOWEST_POWER] += (-cusp / shape.sum() - powers @ own) / power
-        return self.with_coefficients(coefficients)
+
+def _is_core(function: int) -> bool:
+    return function > 2 and function % 2 == 1
+
+
+def _core_shape(nucleus: Nucleus, least_per_cutoff: float) -> tuple[float, float]:
+    tightest = max((float(shell.exponents[-1]) for shell in nucleus.s_shells), default=1.0)
+    if not nucleus.cusp_charge:
+        return _PER_UNUSED_CUTOFF, 0.0
+    per_cutoff = max(np.sqrt(tightest) / _CORE_WIDTHS, nucleus.cusp_charge / _CORE_RADII, least_per_cutoff)
+    return per_cutoff, 2 * per_cutoff
 
 
 def _usual_cutoff(lattice: Lattice) -> float:
     return min(_CUTOFF_MARGIN * inscribed_radius(lattice), _LONGEST_CUTOFF)
-
-
-def _flat_bernstein(degree: int) -> np.ndarray:
-    """Bernstein polynomials in t as powers of t. The last two are joined, so all are flat at t = 1."""
-    table = np.zeros((POWERS, degree - LOWEST_POWER))
-    for k in range(LOWEST_POWER, degree + 1):
-        for power in range(k, degree + 1):
-            weight = (-1) ** (power - k) * comb(degree, power) * comb(power, k)
-            table[power - LOWEST_POWER, min(k, degree - 1) - LOWEST_POWER] += weight
-    return table
 
 
 def _widest_exponent(positions: np.ndarray, periodic: bool) -> float:

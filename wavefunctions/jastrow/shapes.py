@@ -1,0 +1,76 @@
+"""The coefficients of one radial function: those that give it its cusp, and those that leave it alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import comb
+
+import numpy as np
+import scipy.linalg
+from scipy.optimize import least_squares
+
+from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS
+from qmcforce.wavefunctions.shells import Shell
+
+_EXPONENTS = LOWEST_POWER + np.arange(POWERS)
+_DEGREE = LOWEST_POWER + POWERS - 1
+
+
+def flat_directions() -> np.ndarray:
+    """Bernstein polynomials in t as powers of t. The last two are joined, so all are flat at r = 0."""
+    table = np.zeros((POWERS, POWERS - 1))
+    for k in range(LOWEST_POWER, _DEGREE + 1):
+        for power in range(k, _DEGREE + 1):
+            weight = (-1) ** (power - k) * comb(_DEGREE, power) * comb(power, k)
+            table[power - LOWEST_POWER, min(k, _DEGREE - 1) - LOWEST_POWER] += weight
+    return table
+
+
+def with_cusp(coefficients: np.ndarray, shape: Sequence[float], cusp: float, power: int) -> np.ndarray:
+    """Add as much of t^power as makes the slope at r = 0 equal to `cusp`."""
+    missing = -cusp / sum(shape) - _EXPONENTS @ coefficients
+    return coefficients + np.where(power == _EXPONENTS, missing / power, 0)
+
+
+def core_coefficients(shape: Sequence[float], cusp_charge: float, shells: Sequence[Shell]) -> np.ndarray:
+    """The term that takes a Gaussian orbital's error out of the local energy close to a bare nucleus.
+
+    It is fitted to the ground state of −Z/r in the atom's s `shells`, whose shape at the origin every orbital
+    shares. Samples are too rare there to fit it by. With no shells it only supplies the cusp.
+    """
+    start = with_cusp(np.zeros(POWERS), shape, -cusp_charge, _DEGREE)
+    if not shells:
+        return start
+    (per_cutoff, per_scale), directions = shape, flat_directions()
+    r = np.geomspace(1e-3 / per_cutoff, 25, 600)
+    orbital, slope, operated = _hydrogen_like(r, cusp_charge, shells)
+    inside = r * per_cutoff < 1
+    r, orbital, slope, operated = r[inside], orbital[inside], slope[inside], operated[inside]
+
+    q, k = 1 / (1 + r * per_scale), _EXPONENTS[:, None]
+    t, t1 = (1 - r * per_cutoff) * q, -(per_cutoff + per_scale) * q * q
+    first = k * t ** (k - 1) * t1
+    laplacian = k * (k - 1) * t ** (k - 2) * t1**2 + 2 * first * (1 / r - per_scale * q)
+
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
+        """(H − E) e^u φ over e^u, weighted so that the squares sum to the variance; and a pull to zero."""
+        coefficients = start + directions @ unknowns[1:]
+        u1 = coefficients @ first
+        local = operated - u1 * slope - ((coefficients @ laplacian + u1**2) / 2 + unknowns[0]) * orbital
+        return np.append(local * r**1.5 * np.sqrt(np.log(r[1] / r[0])), 0.1 * unknowns[1:])
+
+    guess = np.append(-(cusp_charge**2) / 2, np.zeros(POWERS - 1))
+    return start + directions @ least_squares(residuals, guess).x[1:]
+
+
+def _hydrogen_like(r: np.ndarray, charge: float, shells: Sequence[Shell]) -> np.ndarray:
+    """φ, φ′ and Hφ on a logarithmic grid."""
+    rows = []
+    for shell in shells:
+        alpha = shell.exponents[:, None]
+        gaussians = np.exp(-alpha * r * r)
+        factors = np.ones_like(gaussians), -2 * alpha * r, alpha * (3 - 2 * alpha * r * r) - charge / r
+        rows.append([shell.coefficients @ (factor * gaussians) for factor in factors])
+    table = np.array(rows).transpose(1, 0, 2)
+    weighted = table[0] * r**3 * np.log(r[1] / r[0])
+    return scipy.linalg.eigh(weighted @ table[2].T, weighted @ table[0].T)[1][:, 0] @ table
