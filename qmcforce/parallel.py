@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator
+import sys
+import time
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -71,4 +74,24 @@ def world() -> Team:
         raise InputError(
             f"started as one of {size} MPI ranks, but mpi4py is not installed: run `pip install mpi4py`"
         ) from None
+    if MPI.COMM_WORLD.Get_size() == 1:
+        raise InputError(
+            f"started as one of {size} ranks, but mpi4py sees only this one: it was built for another MPI "
+            "than the launcher's. Use the matching mpiexec, or reinstall mpi4py"
+        )
+    _abort_on_uncaught_errors(MPI.COMM_WORLD.Abort)
     return Team(MPI.COMM_WORLD)
+
+
+@functools.cache
+def _abort_on_uncaught_errors(abort: Callable[[int], None]) -> None:
+    """A script that fails on one rank would otherwise leave the rest waiting for it for ever."""
+    report = sys.excepthook
+
+    def report_and_abort(*error: Any) -> None:
+        report(*error)
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops output that it has not forwarded by the abort
+        abort(1)
+
+    sys.excepthook = report_and_abort

@@ -94,3 +94,18 @@ def test_a_ring_written_on_two_ranks_resumes_on_one(tmp_path):
         process = _launch(ranks, *command, steps)
         assert process.returncode == 0, process.stderr
     assert len(read_run(tmp_path / "run.h5").frames["energy"]) == 5
+
+
+def test_an_error_on_one_rank_of_a_script_ends_them_all():
+    script = "from qmcforce.parallel import world\nteam = world()\n1 / team.rank\nteam.barrier()"
+    process = _launch(2, sys.executable, "-c", script)
+    assert process.returncode == 1
+    assert "ZeroDivisionError" in process.stderr
+
+
+def test_without_mpi4py_a_launch_says_what_to_install():
+    script = "import sys; sys.modules.update(mpi4py=None); from qmcforce.cli.main import main\n"
+    script += "sys.exit(main(['run', 'H2']))"
+    process = _launch(2, sys.executable, "-c", script)
+    assert process.returncode == 2
+    assert "pip install mpi4py" in process.stderr
