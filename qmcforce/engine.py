@@ -60,7 +60,7 @@ class Engine:
             with resources.library_threads(1):
                 with self._phase("equilibration", seconds):
                     settled = equilibrate(sampler, self.progress, fresh=not carried)
-                report, begun, next_parameters = Report(), None, None
+                report, begun, next_parameters, optimiser_samples = Report(), None, None, np.inf
                 if settings.optimize != "none":
                     with self._phase("optimisation", seconds):
                         optimiser = Optimiser(
@@ -71,11 +71,14 @@ class Engine:
                             begun, next_parameters = optimiser.follow(earlier) or (None, None)
                         else:
                             optimiser.from_scratch()
+                    optimiser_samples = optimiser.remembered_samples
                     if begun is None:
                         with self._phase("equilibration", seconds):
                             settled = equilibrate(sampler, self.progress, fresh=True)
                 with self._phase("sampling", seconds):
-                    production = produce(sampler, goal, self.progress, None if goal.samples else begun)
+                    production = produce(
+                        sampler, goal, self.progress, None if goal.samples else begun, optimiser_samples
+                    )
                 results = as_results(
                     sampler.model, production, self._approximation(sampler.parameters, report), self.team
                 )

@@ -17,6 +17,9 @@ from qmcforce.statistics import BlockSums, error_factors
 from qmcforce.wavefunctions.lanes import WIDTH
 
 _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
+# The variance that optimised parameters add to a force, over that of sampling it as often. This is an
+# allowance, set from the scatter of independent runs on water; it is not estimated for the system at hand.
+_PARAMETER_NOISE = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,11 +58,15 @@ class EnergySums:
         np.multiply(weighted[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + 2 * n :])
         self._blocks[twist][thread].add(rows)
 
-    def estimate(self, team: Team) -> Estimate:
-        """Twists are sampled independently, so their weighted covariances add."""
+    def estimate(self, team: Team, parameter_samples: float = np.inf) -> Estimate:
+        """Twists are sampled independently, so their weighted covariances add.
+
+        The derivatives also carry the noise of parameters that were optimised on `parameter_samples`.
+        """
         parts = [self._one_twist(blocks, team) for blocks in self._blocks]
         values, variances, counts, factors = zip(*parts, strict=True)
         joined = np.vstack([weight * rows for weight, rows in zip(self._twist_weights, factors, strict=True)])
+        joined[:, 1:] *= np.sqrt(1 + _PARAMETER_NOISE * min(sum(counts) / parameter_samples, 1.0))
         return Estimate(
             values=self._twist_weights @ np.array(values),
             errors=np.sqrt(team.sum((joined * joined).sum(axis=0))),

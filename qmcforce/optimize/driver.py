@@ -27,7 +27,7 @@ from qmcforce.sampling.sampler import Sampler
 
 # What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
 _NOISE_PER_ATOM = 1.5e-3
-_SAMPLES_PER_FORCE_SAMPLE = 1.5
+_SAMPLES_PER_FORCE_SAMPLE = 2.0
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.5
 _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 48
@@ -68,6 +68,7 @@ class Optimiser:
         self._last_good: _Checkpoint | None = None
         self._position = np.zeros(0)
         self.report = Report()
+        self.remembered_samples = np.inf  # as many as the final parameters are worth
         self._recentre(orbitals)
 
     def from_scratch(self) -> None:
@@ -95,8 +96,9 @@ class Optimiser:
         if not self._chart.size:
             return None
         samples = self._following_samples(earlier)
+        remembered = _MEMORY * samples
         for _ in range(_MOST_FOLLOWING_STEPS):
-            step = self._measure(samples, remembered=_MEMORY * samples)
+            step = self._measure(samples, remembered)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
             signal = self.report.excess_energy = max(step.signal, 0.0)
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
@@ -104,7 +106,7 @@ class Optimiser:
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
                 return self._tally, self._chart.parameters(self._position + change)
             self._move(change)
-            samples = wanted
+            samples, remembered = wanted, 1 / ((1 - gain) ** 2 / remembered + gain**2 / samples)
         self.from_scratch()
         return None
 
@@ -184,7 +186,7 @@ class Optimiser:
 
     def _measure(self, samples: float, remembered: float) -> Step:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
-        sampler, report = self._sampler, self.report
+        sampler, report, self.remembered_samples = self._sampler, self.report, remembered
         while True:
             started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):

@@ -48,14 +48,20 @@ class Production:
     timed_out: bool
 
 
-def produce(sampler: Sampler, goal: Goal, progress: Progress, begun: Tally | None = None) -> Production:
+def produce(
+    sampler: Sampler,
+    goal: Goal,
+    progress: Progress,
+    begun: Tally | None = None,
+    parameter_samples: float = np.inf,
+) -> Production:
     """`begun` holds samples of this same wavefunction that count towards the goal."""
     tally, team, started = begun or Tally(sampler, goal.with_forces), sampler.team, time.monotonic()
     least = goal.samples or max(_FEWEST_SAMPLES, _FEWEST_STEPS * sampler.samples_per_step)
     if begun is None:
         _advance(sampler, tally, least, exactly=goal.samples is not None)
     while True:
-        estimate = tally.energies.estimate(team)
+        estimate = tally.energies.estimate(team, parameter_samples)
         if not (np.isfinite(estimate.values).all() and np.isfinite(estimate.errors).all()):
             raise RunError(
                 "Sampling gave an energy or a force that is not finite: check the geometry and the basis"
