@@ -16,7 +16,7 @@ from ase.units import Bohr, Hartree
 from qmcforce import resources, starting
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.model import Model
-from qmcforce.optimize.driver import Optimiser, Report
+from qmcforce.optimize.driver import Optimiser, Optimum, Report
 from qmcforce.parallel import Team
 from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
@@ -29,6 +29,7 @@ from qmcforce.settings import Settings
 from qmcforce.snapshot import Snapshot
 from qmcforce.system import System
 
+_PHASES = ("mean_field", "equilibration", "optimisation", "sampling")
 _COMPILING = "Compiling the kernels for this machine. This happens once and takes about a minute."
 
 
@@ -48,40 +49,20 @@ class Engine:
 
     def evaluate(self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence) -> Outcome:
         """`last` is not changed, so a failure loses nothing. It must belong to the same atoms and basis."""
-        settings, seconds = (
-            self.settings,
-            dict.fromkeys(("mean_field", "equilibration", "optimisation", "sampling"), 0.0),
-        )
+        settings, seconds = self.settings, dict.fromkeys(_PHASES, 0.0)
         goal = Goal.from_settings(settings, len(system.symbols))
         with ThreadPoolExecutor(max(1, self.threads - 1)) as pool:
             with self._phase("mean field", seconds), resources.library_threads(self.threads):
                 sampler, carried = self._make_sampler(system, last, seeds, pool)
             sampler.prepare(lambda: self.progress.note(_COMPILING))
             with resources.library_threads(1):
-                with self._phase("equilibration", seconds):
-                    settled = equilibrate(sampler, self.progress, fresh=not carried)
-                report, begun, next_parameters, optimiser_samples = Report(), None, None, np.inf
-                if settings.optimize != "none":
-                    with self._phase("optimisation", seconds):
-                        optimiser = Optimiser(
-                            sampler, goal, self.progress, orbitals=settings.optimize == "all"
-                        )
-                        earlier, report = last.optimisation if last and carried else report, optimiser.report
-                        if earlier.iterations and earlier.converged:
-                            begun, next_parameters = optimiser.follow(earlier) or (None, None)
-                        else:
-                            optimiser.from_scratch()
-                    optimiser_samples = optimiser.remembered_samples
-                    if begun is None:
-                        with self._phase("equilibration", seconds):
-                            settled = equilibrate(sampler, self.progress, fresh=True)
+                optimum, settled = self._settle(sampler, goal, last if carried else None, seconds)
                 with self._phase("sampling", seconds):
-                    production = produce(
-                        sampler, goal, self.progress, None if goal.samples else begun, optimiser_samples
-                    )
-                results = as_results(
-                    sampler.model, production, self._approximation(sampler.parameters, report), self.team
-                )
+                    begun = None if goal.samples else optimum.tally
+                    production = produce(sampler, goal, self.progress, begun, optimum.samples)
+                report = optimum.report
+                approximation = self._approximation(sampler.parameters, report)
+                results = as_results(sampler.model, production, approximation, self.team)
         self._warn(settled, report, production)
         diagnostics = {
             "carried": carried,
@@ -99,7 +80,7 @@ class Engine:
             twist_setting=starting.twist_setting(settings),
             positions=system.positions,
             cell=system.cell,
-            parameters=next_parameters or sampler.parameters,
+            parameters=optimum.next_parameters,
             ensembles=list(sampler.ensembles),
             optimisation=report,
         )
@@ -124,6 +105,22 @@ class Engine:
         return Sampler(
             model, start.parameters, start.ensembles, sweeps, moving, pool, self.team
         ), start.carried
+
+    def _settle(
+        self, sampler: Sampler, goal: Goal, carried: Snapshot | None, seconds: dict[str, float]
+    ) -> tuple[Optimum, bool]:
+        """Optimise the wavefunction, and say whether the walkers are in equilibrium with it."""
+        with self._phase("equilibration", seconds):
+            settled = equilibrate(sampler, self.progress, fresh=carried is None)
+        if self.settings.optimize == "none":
+            return Optimum(Report(), np.inf, sampler.parameters), settled
+        with self._phase("optimisation", seconds):
+            optimiser = Optimiser(sampler, goal, self.progress, orbitals=self.settings.optimize == "all")
+            optimum = optimiser.run(Report() if carried is None else carried.optimisation)
+        if optimum.tally is None:
+            with self._phase("equilibration", seconds):
+                settled = equilibrate(sampler, self.progress, fresh=True)
+        return optimum, settled
 
     def _approximation(self, parameters: Parameters, report: Report) -> str:
         settings = self.settings

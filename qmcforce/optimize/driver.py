@@ -49,6 +49,14 @@ class Report:
 
 
 @dataclass(frozen=True, eq=False)
+class Optimum:
+    report: Report
+    samples: float  # as many as the sampler's parameters are worth
+    next_parameters: Parameters  # where the next geometry should start
+    tally: Tally | None = None  # samples already taken with the sampler's parameters
+
+
+@dataclass(frozen=True, eq=False)
 class _Checkpoint:
     chart: Chart
     position: np.ndarray
@@ -67,47 +75,52 @@ class Optimiser:
         self._damping = _DAMPING
         self._last_good: _Checkpoint | None = None
         self._position = np.zeros(0)
-        self.report = Report()
-        self.remembered_samples = np.inf  # as many as the final parameters are worth
+        self._report = Report()
+        self._remembered = np.inf
         self._recentre(orbitals)
 
-    def from_scratch(self) -> None:
+    def run(self, earlier: Report) -> Optimum:
+        """`earlier` tells how the wavefunction was optimised at the last geometry, if it was."""
+        if self._chart.size:
+            if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
+                return optimum
+            self._from_scratch()
+        return Optimum(self._report, self._remembered, self._sampler.parameters)
+
+    def _from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
 
         It has converged when the mean gradient of that run promises no more than twice the gain that
         noise alone would. Until then the run slides on.
         """
-        if not self._chart.size:
-            return
         # The Jastrow factor goes first: it lowers the variance, and with it the cost of all that follows.
         self._recentre(orbitals=False)
         self._descend(most_samples=_FEWEST_SAMPLES)
         self._recentre(self._orbitals)
         self._descend(most_samples=np.inf)
         self._recentre(self._orbitals)
-        self.report.converged = self._average()
+        self._report.converged = self._average()
 
-    def follow(self, earlier: Report) -> tuple[Tally, Parameters] | None:
+    def _follow(self, earlier: Report) -> Optimum | None:
         """Correct a wavefunction that is already close, as after a small move of the nuclei.
 
-        Once a step is well within its own noise, its samples are good for the result too. They are returned,
-        with the parameters after that step, which the next geometry should start from.
+        Once a step is well within its own noise, its samples are good for the result too. That step is
+        then kept for the next geometry. Returns None if no such step comes soon.
         """
-        if not self._chart.size:
-            return None
         samples = self._following_samples(earlier)
         remembered = _MEMORY * samples
         for _ in range(_MOST_FOLLOWING_STEPS):
             step = self._measure(samples, remembered)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
-            signal = self.report.excess_energy = max(step.signal, 0.0)
+            signal = self._report.excess_energy = max(step.signal, 0.0)
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
-            change, wanted = gain * self._bounded(step), self._following_samples(self.report)
+            change, wanted = gain * self._bounded(step), self._following_samples(self._report)
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
-                return self._tally, self._chart.parameters(self._position + change)
+                return Optimum(
+                    self._report, remembered, self._chart.parameters(self._position + change), self._tally
+                )
             self._move(change)
             samples, remembered = wanted, 1 / ((1 - gain) ** 2 / remembered + gain**2 / samples)
-        self.from_scratch()
         return None
 
     @staticmethod
@@ -115,7 +128,7 @@ class Optimiser:
         return max(_FEWEST_SAMPLES, report.force_samples, report.energy_samples / _MEMORY)
 
     def _wanted_samples(self) -> float:
-        report = self.report
+        report = self._report
         return max(
             _FEWEST_SAMPLES * _FEWEST_AVERAGED_STEPS,
             _SAMPLES_PER_FORCE_SAMPLE * report.force_samples,
@@ -125,9 +138,9 @@ class Optimiser:
     def _descend(self, most_samples: float) -> None:
         samples, velocity = float(_FEWEST_SAMPLES), np.zeros(self._chart.size)
         for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
-            rejected = self.report.rejected_steps
+            rejected = self._report.rejected_steps
             step = self._measure(samples, remembered=samples)
-            keep = rejected == self.report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
+            keep = rejected == self._report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
             velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
             self._move(velocity)
             if step.signal <= step.noise + 1e-12:
@@ -146,9 +159,9 @@ class Optimiser:
         least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
         window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
         for count in range(1, 4 * length):
-            rejected, wanted = self.report.rejected_steps, self._wanted_samples()
+            rejected, wanted = self._report.rejected_steps, self._wanted_samples()
             step = self._measure(wanted / length, remembered=wanted)
-            if self.report.rejected_steps > rejected:
+            if self._report.rejected_steps > rejected:
                 window.clear()
                 velocity[:] = 0
             velocity = _MOMENTUM * velocity + (1 - _MOMENTUM / 2) * self._damping * self._bounded(step)
@@ -163,7 +176,7 @@ class Optimiser:
         noise = sum(step.noise for step, _ in window) / len(window) ** 2
         gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
         remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
-        self.report.excess_energy = noise + max(remaining, 0.0)
+        self._report.excess_energy = noise + max(remaining, 0.0)
         return remaining <= 2 * noise + 1e-12
 
     def _recentre(self, orbitals: bool) -> None:
@@ -186,7 +199,7 @@ class Optimiser:
 
     def _measure(self, samples: float, remembered: float) -> Step:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
-        sampler, report, self.remembered_samples = self._sampler, self.report, remembered
+        sampler, report, self._remembered = self._sampler, self._report, remembered
         while True:
             started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):
@@ -215,7 +228,7 @@ class Optimiser:
         return step
 
     def _take_back(self, good: _Checkpoint) -> None:
-        self.report.rejected_steps += 1
+        self._report.rejected_steps += 1
         self._damping = max(self._damping / 2, _DAMPING / 8)
         self._last_good = None
         for ensemble, electrons in zip(self._sampler.ensembles, good.walkers, strict=True):
@@ -227,7 +240,7 @@ class Optimiser:
             self._recentre(bool(self._chart.frames))
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
-        report, goal = self.report, self._goal
+        report, goal = self._report, self._goal
         affordable = np.inf
         if np.isfinite(goal.seconds):
             affordable = estimate.samples * goal.seconds / self._sampler.team.broadcast(seconds)
