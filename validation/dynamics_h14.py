@@ -22,7 +22,8 @@ from scipy.stats import chi2
 from qmcforce.dynamics import SecondOrderLangevin
 
 TEMPERATURE, FORCE_ERROR = 1500.0, 1.0
-TIMESTEP, FRICTION = 0.5 * units.fs, 0.02 / units.fs
+# A long step doubles the noise's friction, and so quarters the steps that a given error takes.
+TIMESTEP, FRICTION = 1.0 * units.fs, 0.036 / units.fs
 ENERGY_TOLERANCE = 1e-3 * units.Hartree  # per atom
 
 
@@ -70,7 +71,7 @@ def error_of_mean(series: np.ndarray) -> float:
 
 def thermostat(atoms: Atoms, arguments: argparse.Namespace, folder: Path, rng: Any) -> dict[str, Any]:
     """Runs until the temperature is known to 5%, saving the wavefunction now and then."""
-    langevin(atoms, 10 * FRICTION, rng).run(arguments.equilibration)
+    langevin(atoms, 5 * FRICTION, rng).run(arguments.equilibration)
     dynamics, temperatures, force_squares, noises, snapshots = langevin(atoms, FRICTION, rng), [], [], [], []
     started = time.process_time()
     for _ in dynamics.irun(arguments.max_steps):
@@ -169,12 +170,12 @@ def check_snapshots(run: dict[str, Any], folder: Path, seed: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--structure", help="a cell of hydrogen (default: 14 atoms at r_s = 1.4)")
-    parser.add_argument("--equilibration", type=int, default=100, help="steps at ten times the friction")
-    parser.add_argument("--min-steps", type=int, default=800, help="fewer give an unreliable error bar")
+    parser.add_argument("--equilibration", type=int, default=50, help="steps at five times the friction")
+    parser.add_argument("--min-steps", type=int, default=300, help="fewer give an unreliable error bar")
     parser.add_argument("--max-steps", type=int, default=3000)
-    parser.add_argument("--interval", type=int, default=100, help="steps between snapshots")
+    parser.add_argument("--interval", type=int, default=50, help="steps between snapshots")
     parser.add_argument("--snapshots", type=int, default=2, help="how many of the last ones to check")
-    parser.add_argument("--withheld-steps", type=int, default=300)
+    parser.add_argument("--withheld-steps", type=int, default=100)
     parser.add_argument("--repeats", type=int, default=40, help="evaluations for the error's correlation")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()

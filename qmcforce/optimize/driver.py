@@ -108,24 +108,23 @@ class Optimiser:
         then kept for the next geometry. Returns None if no such step comes soon.
         """
         samples = self._following_samples(earlier)
-        remembered = _MEMORY * samples
         for _ in range(_MOST_FOLLOWING_STEPS):
-            step = self._measure(samples, remembered)
+            step = self._measure(samples, remembered=_MEMORY * samples)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
             signal = self._report.excess_energy = max(step.signal, 0.0)
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
             change, wanted = gain * self._bounded(step), self._following_samples(self._report)
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
-                return Optimum(
-                    self._report, remembered, self._chart.parameters(self._position + change), self._tally
-                )
+                # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
+                following = self._chart.parameters(self._position + change)
+                return Optimum(self._report, 2 * samples, following, self._tally)
             self._move(change)
-            samples, remembered = wanted, 1 / ((1 - gain) ** 2 / remembered + gain**2 / samples)
+            samples = wanted
         return None
 
     @staticmethod
     def _following_samples(report: Report) -> float:
-        return max(_FEWEST_SAMPLES, report.force_samples, report.energy_samples / _MEMORY)
+        return max(_FEWEST_SAMPLES / 2, report.force_samples, report.energy_samples / _MEMORY)
 
     def _wanted_samples(self) -> float:
         report = self._report
