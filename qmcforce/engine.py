@@ -83,6 +83,7 @@ class Engine:
             parameters=optimum.next_parameters,
             ensembles=list(sampler.ensembles),
             optimisation=report,
+            curvature=optimum.curvature,
         )
         return Outcome(results, diagnostics, snapshot)
 
@@ -116,7 +117,11 @@ class Engine:
             return Optimum(Report(), np.inf, sampler.parameters), settled
         with self._phase("optimisation", seconds):
             optimiser = Optimiser(sampler, goal, self.progress, orbitals=self.settings.optimize == "all")
-            optimum = optimiser.run(Report() if carried is None else carried.optimisation)
+            optimum = (
+                optimiser.run(carried.optimisation, carried.curvature)
+                if carried
+                else optimiser.run(Report(), None)
+            )
         if optimum.tally is None:
             with self._phase("equilibration", seconds):
                 settled = equilibrate(sampler, self.progress, fresh=True)

@@ -13,6 +13,7 @@ from qmcforce.estimators.warp import warp_fractions
 from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Report
+from qmcforce.optimize.gradient import Curvature
 from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.sampling.ensemble import Ensemble
@@ -34,6 +35,7 @@ class Snapshot:
     parameters: Parameters
     ensembles: list[Ensemble]
     optimisation: Report
+    curvature: Curvature | None
 
     def is_at(self, system: System) -> bool:
         same_cell = self.cell is None or np.allclose(self.cell, np.asarray(system.cell), rtol=0, atol=1e-12)
@@ -99,6 +101,7 @@ class Snapshot:
             "parameters": self.parameters.to_tree(),
             "ensembles": [ensemble.to_tree(team) for ensemble in self.ensembles],
             "optimisation": dataclasses.asdict(self.optimisation),
+            "curvature": self.curvature and dataclasses.asdict(self.curvature),
         }
 
     @classmethod
@@ -112,4 +115,5 @@ class Snapshot:
             parameters=Parameters.from_tree(tree["parameters"]),
             ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
             optimisation=Report(**tree["optimisation"]),
+            curvature=tree["curvature"] and Curvature(**tree["curvature"]),
         )

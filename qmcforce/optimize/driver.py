@@ -10,14 +10,14 @@ from __future__ import annotations
 import time
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.units import Hartree
 
 from qmcforce.errors import RunError
 from qmcforce.estimators.energy import Estimate
-from qmcforce.optimize.gradient import sample_gradient
+from qmcforce.optimize.gradient import Curvature, sample_gradient
 from qmcforce.optimize.reconfiguration import Chart, Step
 from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
@@ -30,7 +30,7 @@ _NOISE_PER_ATOM = 1.5e-3
 _SAMPLES_PER_FORCE_SAMPLE = 2.0
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.5
-_FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 48
+_FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 300
 _MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
@@ -53,6 +53,7 @@ class Optimum:
     report: Report
     samples: float  # as many as the sampler's parameters are worth
     next_parameters: Parameters  # where the next geometry should start
+    curvature: Curvature | None = None
     tally: Tally | None = None  # samples already taken with the sampler's parameters
 
 
@@ -77,15 +78,18 @@ class Optimiser:
         self._position = np.zeros(0)
         self._report = Report()
         self._remembered = np.inf
+        self._curvature: Curvature | None = None
         self._recentre(orbitals)
 
-    def run(self, earlier: Report) -> Optimum:
-        """`earlier` tells how the wavefunction was optimised at the last geometry, if it was."""
+    def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
+        """The arguments come from the optimum at the last geometry, if there was one."""
+        if curvature is not None and len(curvature.metric) == self._chart.directions.shape[1]:
+            self._curvature = curvature
         if self._chart.size:
             if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
                 return optimum
             self._from_scratch()
-        return Optimum(self._report, self._remembered, self._sampler.parameters)
+        return Optimum(self._report, self._remembered, self._sampler.parameters, self._curvature)
 
     def _from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
@@ -117,7 +121,7 @@ class Optimiser:
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
                 # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
                 following = self._chart.parameters(self._position + change)
-                return Optimum(self._report, 2 * samples, following, self._tally)
+                return Optimum(self._report, 2 * samples, following, self._curvature, self._tally)
             self._move(change)
             samples = wanted
         return None
@@ -149,7 +153,8 @@ class Optimiser:
 
     def _averaged_steps(self) -> int:
         """Many small steps, since those in which Jastrow factor and orbitals must move together are slow."""
-        affordable = self._wanted_samples() / max(2 * _FEWEST_SAMPLES, 4 * self._chart.size)
+        wanted = self._wanted_samples()
+        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / (3 * self._chart.size))
         return int(np.clip(affordable, _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS))
 
     def _average(self) -> bool:
@@ -163,8 +168,17 @@ class Optimiser:
             if self._report.rejected_steps > rejected:
                 window.clear()
                 velocity[:] = 0
-            velocity = _MOMENTUM * velocity + (1 - _MOMENTUM / 2) * self._damping * self._bounded(step)
-            self._move(velocity)
+            push = (1 - _MOMENTUM / 2) * self._damping * self._bounded(step)
+            if count <= least:
+                velocity = _MOMENTUM * velocity + push
+                self._move(velocity)
+            else:
+                # The test has failed, so a long valley lies ahead. Nesterov's steps gather speed in it.
+                momentum = float(
+                    np.clip(1 - 4 * self._chart.size * length / wanted, _MOMENTUM, 1 - 2 / length)
+                )
+                velocity = momentum * velocity + push
+                self._move(momentum * velocity + push)
             window.append((step, self._position))
             if count >= least and len(window) == length and (converged := self._is_level(window)):
                 break
@@ -208,7 +222,7 @@ class Optimiser:
             estimate = gradient.estimate
             report.iterations += 1
             report.samples += estimate.samples
-            finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.stiffness).all()
+            finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.curvature.stiffness).all()
             if finite and (self._last_good is None or not _is_worse(estimate, self._last_good.estimate)):
                 break
             if self._last_good is None:
@@ -219,6 +233,10 @@ class Optimiser:
             walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
             self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
             self._damping = min(1.1 * self._damping, _DAMPING)
+        if self._curvature is not None:
+            most_steps = min(round(remembered / samples), 2 * _MEMORY)
+            gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
+        self._curvature = gradient.curvature
         self._tally, step = gradient.tally, sampler.team.broadcast(self._chart.step(gradient, remembered))
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree

@@ -17,6 +17,26 @@ _SETTLING_SWEEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
+class Curvature:
+    """Sampled matrices over the Jastrow parameters."""
+
+    metric: np.ndarray  # cov(O, O)
+    stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
+    roughness: np.ndarray  # cov(∂E_L/∂p, ∂E_L/∂p)
+    steps: int = 1  # how many are averaged
+
+    def joined(self, new: Curvature, most_steps: int) -> Curvature:
+        """A running mean. One step's own matrices would scale down its rare events, which is a bias."""
+        steps = min(self.steps + 1, most_steps)
+        return Curvature(
+            self.metric + (new.metric - self.metric) / steps,
+            self.stiffness + (new.stiffness - self.stiffness) / steps,
+            self.roughness + (new.roughness - self.roughness) / steps,
+            steps,
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class Gradient:
     """With O = ∂lnΨ/∂p, the gradient is 2 cov(E_L, O). Its first axis is the two halves of the samples."""
 
@@ -24,9 +44,7 @@ class Gradient:
     estimate: Estimate
     jastrow: np.ndarray  # (2, parameters)
     jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
-    metric: np.ndarray  # cov(O, O)
-    stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
-    roughness: np.ndarray  # cov(∂E_L/∂p, ∂E_L/∂p)
+    curvature: Curvature
     orbitals: list[np.ndarray]  # for each twist (2, 2 spins, mean-field orbitals, electrons); empty if frozen
 
 
@@ -81,9 +99,7 @@ def sample_gradient(
         estimate=tally.energies.estimate(team),
         jastrow=with_energy[:, :n],
         jastrow_variance=with_energy[:, n:],
-        metric=whole[:n, :n],
-        stiffness=whole[:n, n:],
-        roughness=whole[n:, n:],
+        curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:]),
         orbitals=orbital_gradients,
     )
 

@@ -104,16 +104,21 @@ class Chart:
             gradients=np.hstack([jastrow_gradients, orbital_gradients]),
             steps=np.hstack([jastrow_steps, orbital_steps]),
             change=np.append(jastrow, orbital),
-            squared_length=float(jastrow @ gradient.metric @ jastrow + self._orbital_metric @ orbital**2),
+            squared_length=float(
+                jastrow @ gradient.curvature.metric @ jastrow + self._orbital_metric @ orbital**2
+            ),
         )
 
 
 def _inverse_curvature(gradient: Gradient) -> np.ndarray:
     """(S/τ + K + regularisers)⁻¹. Noise can make eigenvalues of K negative; their size is taken."""
+    stiffness = gradient.curvature.stiffness
     ridge = _RIDGE / gradient.estimate.samples
     variance_weight = _VARIANCE_WEIGHT / np.sqrt(gradient.estimate.samples)
-    values, vectors = np.linalg.eigh(_JASTROW_RATE * gradient.metric + variance_weight * gradient.roughness)
+    values, vectors = np.linalg.eigh(
+        _JASTROW_RATE * gradient.curvature.metric + variance_weight * gradient.curvature.roughness
+    )
     whiten = vectors / np.sqrt(np.maximum(values, 0) + ridge)
-    values, vectors = np.linalg.eigh(whiten.T @ (gradient.stiffness + gradient.stiffness.T) @ whiten / 2)
+    values, vectors = np.linalg.eigh(whiten.T @ (stiffness + stiffness.T) @ whiten / 2)
     modes = whiten @ vectors
     return (modes / (1 + np.abs(values))) @ modes.T

@@ -64,7 +64,7 @@ class JastrowFactor:
         cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None, positions: np.ndarray
     ) -> JastrowFactor:
         """The simplest factor with exact cusps."""
-        per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(positions, lattice.periodic)
+        per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(nuclei, positions, lattice.periodic)
         shapes, cusps, shells = [(per_cutoff, 1 / _PAIR_SCALE)] * 2, list(_PAIR_CUSPS), []
         radial = [with_cusp(np.zeros(POWERS), shapes[0], cusp, LOWEST_POWER) for cusp in cusps]
         for index, nucleus in enumerate(nuclei.values()):
@@ -209,12 +209,14 @@ def _usual_cutoff(lattice: Lattice) -> float:
     return min(_CUTOFF_MARGIN * inscribed_radius(lattice), _LONGEST_CUTOFF)
 
 
-def _widest_exponent(positions: np.ndarray, periodic: bool) -> float:
+def _widest_exponent(nuclei: Mapping[str, Nucleus], positions: np.ndarray, periodic: bool) -> float:
     """Charge fluctuations span a whole molecule. In a cell the plane waves describe the long ones."""
     if periodic:
         return 0.4
     extent = np.linalg.norm(positions[:, None] - positions, axis=-1).max()
-    return float(np.clip(2 / (extent**2 + 1), 0.013, 0.11))
+    # Hydrogen has few features, so it can afford the wider ones that a stretched bond needs.
+    narrowness = 2.0 if any(nucleus.charge > 1 for nucleus in nuclei.values()) else 0.4
+    return float(np.clip(narrowness / (extent**2 + 1), 0.013, 0.11))
 
 
 def _feature_shells(nucleus: Nucleus, widest: float) -> list[tuple[int, float]]:
