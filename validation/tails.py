@@ -1,4 +1,4 @@
-"""Is the force's variance finite? Triplet H2 has a node, at which the unweighted estimator diverges.
+"""Is the force's variance finite? Three hydrogen atoms have a node, at which the unweighted estimator diverges.
 
 Writes the tails to docs/force-tails.png if matplotlib is installed.
 """
@@ -13,13 +13,13 @@ from benchmarks.sampling import make_sampler
 from qmcforce.sampling.pack import Batch, Measure
 from validation.common import evaluate, run_checks
 
-TRIPLET = Atoms("H2", [[0, 0, 0], [0, 0, 1.0]])
+H3 = Atoms("H3", [[0, 0, 0], [0, 0, 0.8], [0, 0.7, 1.4]])
 STEPS, TAIL = 500_000, 1000
 
 
 def force_terms(per_closeness: float) -> np.ndarray:
-    """Each sample's part of the error of the force along the bond, in Ha/bohr: (steps, walkers)."""
-    sampler, rows = make_sampler(TRIPLET, spin=2), []
+    """Each sample's part of the error of the force on one atom along z, in Ha/bohr: (steps, walkers)."""
+    sampler, rows = make_sampler(H3), []
     sampler.sweeps, sampler.ensembles[0].per_closeness = 2, per_closeness
 
     def keep(twist: int, thread: int, batch: Batch) -> None:
@@ -71,9 +71,7 @@ def tails(run: dict[str, Any]) -> bool:
 
 def error_bars(run: dict[str, Any]) -> bool:
     sizes = 2 * 10 ** np.arange(3, 7)
-    errors = [
-        evaluate(TRIPLET, spin=2, optimize="none", samples=n, **run)["forces_error"][0, 2] for n in sizes
-    ]
+    errors = [evaluate(H3, optimize="none", samples=n, **run)["forces_error"][0, 2] for n in sizes]
     slope = exponent(sizes, errors)
     print(f"the reported error for {sizes[0]} to {sizes[-1]} samples goes as samples^{slope:.3f}")
     return abs(slope + 0.5) < 0.04

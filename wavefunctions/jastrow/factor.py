@@ -27,7 +27,9 @@ from qmcforce.wavefunctions.trial import Jastrow
 _LONGEST_CUTOFF = 20.0
 # The cutoff starts at this share of the largest one that fits, so that the cell can shrink a little.
 _CUTOFF_MARGIN = 0.95
-_PAIR_SCALE, _NUCLEAR_SCALE = 2.0, 1.5
+_NUCLEAR_SCALE = 1.5
+# A cutoff under 5 bohr needs no scale, which would only let the polynomial wiggle where samples are rare.
+_PAIR_SCALE = 2.0
 _PAIR_CUSPS = (0.25, 0.5)
 # The core term ends at this many widths of the tightest Gaussian, or radii of the 1s orbital if that is less.
 _CORE_WIDTHS, _CORE_RADII = 6.0, 1.3
@@ -65,7 +67,11 @@ class JastrowFactor:
     ) -> JastrowFactor:
         """The simplest factor with exact cusps."""
         per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(nuclei, positions, lattice.periodic)
-        shapes, cusps, shells = [(per_cutoff, 1 / _PAIR_SCALE)] * 2, list(_PAIR_CUSPS), []
+        shapes, cusps, shells = (
+            [(per_cutoff, 0.0 if per_cutoff > 0.2 else 1 / _PAIR_SCALE)] * 2,
+            list(_PAIR_CUSPS),
+            [],
+        )
         radial = [with_cusp(np.zeros(POWERS), shapes[0], cusp, LOWEST_POWER) for cusp in cusps]
         for index, nucleus in enumerate(nuclei.values()):
             core = _core_shape(nucleus, per_cutoff)
