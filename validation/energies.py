@@ -32,27 +32,20 @@ def below(atoms: Atoms, basis: str, bound: float, error: float, run: dict[str, A
     return energy <= bound
 
 
-def h2_curve(run: dict[str, Any]) -> bool:
-    worst = 0.0
-    for length, exact in H2_SLOPES.items():
-        results = evaluate(chain(2, length), basis="cc-pvtz", target_force_error=0.03, **run)
-        slope, error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
-        print(
-            f"\n  {length} bohr: dE/dR = {slope:.4f} ± {error:.4f}, exact {exact:.4f} Ha/bohr",
-            end="",
-            flush=True,
-        )
-        worst = max(worst, abs(slope - exact))
-    print()
-    return worst < 0.003
+def h2_slope(length: float, run: dict[str, Any]) -> bool:
+    # The wavefunction is at its poorest for the longest bond, so that one needs the smallest error.
+    target = 0.03 if length < 3 else 0.015
+    results = evaluate(chain(2, length), basis="cc-pvtz", target_force_error=target, **run)
+    slope, error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
+    print(f"dE/dR = {slope:.4f} ± {error:.4f}, exact {H2_SLOPES[length]:.4f} Ha/bohr")
+    return abs(slope - H2_SLOPES[length]) < 0.003
 
 
 CHECKS = {
     "h2": partial(below, chain(2, 1.4), "cc-pvtz", -1.1735, 1e-4),
     "h10": partial(below, chain(10, 1.8), "cc-pvtz", -5.650, 7e-4),
     "water": partial(below, WATER, "ccecp-cc-pvtz", -17.215, 1.5e-3),
-    "h2-curve": h2_curve,
-}
+} | {f"h2-slope-{length}": partial(h2_slope, length) for length in H2_SLOPES}
 
 if __name__ == "__main__":
     sys.exit(run_checks(__doc__, CHECKS))
