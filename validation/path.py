@@ -72,8 +72,8 @@ def displacement(run: dict[str, Any]) -> bool:
 
 
 def compression(run: dict[str, Any]) -> bool:
-    """The edges shrink by 4%."""
-    start, strain = hydrogen(14, 1.4, seed=0), -0.04
+    """The edges shrink by 4.8%, within which the Jastrow factor keeps its cutoff."""
+    start, strain = hydrogen(14, 1.4, seed=0), -0.048
 
     def path(t: float) -> tuple[Atoms, np.ndarray]:
         atoms = start.copy()
