@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres
-from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON
+from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON, TETRAHEDRON
 from qmcforce.wavefunctions.lanes import zeros
 from qmcforce.wavefunctions.lattice import Lattice, images_within
 
@@ -16,7 +16,6 @@ from qmcforce.wavefunctions.lattice import Lattice, images_within
 TOLERANCE = 1e-6
 # Within this many bohr of a nucleus, as for C to F, the wavefunction is nearly all s, p and d.
 _SMALL_CORE = 1.6
-TETRAHEDRON = np.vstack([2 * np.eye(3) - 1, np.ones(3)]) / np.sqrt(3)  # exact up to l = 2
 
 Channel = tuple[tuple[float, float, float], ...]
 

@@ -11,6 +11,7 @@ from qmcforce.wavefunctions.compiling import inlined
 from qmcforce.wavefunctions.lanes import Array, Vector, dot, vector
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
+TETRAHEDRON = np.vstack([2 * np.eye(3) - 1, np.ones(3)]) / np.sqrt(3)  # exact up to l = 2
 OCTAHEDRON = np.vstack([np.eye(3), -np.eye(3)])  # exact up to l = 3
 ICOSAHEDRON = np.array(  # exact up to l = 5
     [np.roll([0, a, b * _GOLDEN], shift) for shift in range(3) for a in (1, -1) for b in (1, -1)]

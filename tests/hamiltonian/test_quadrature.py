@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy.special import sph_harm_y
 
-from qmcforce.hamiltonian.pseudopotential_tables import TETRAHEDRON
-from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON
+from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON, TETRAHEDRON
 
 
 @pytest.mark.parametrize(("points", "degree"), [(TETRAHEDRON, 2), (OCTAHEDRON, 3), (ICOSAHEDRON, 5)])
