@@ -152,7 +152,7 @@ class Reading:
         return plain(getattr(self.pack.tape, adjoint).particles).transpose(2, 0, 1)
 
 
-def derivative(function, h=2e-4):
+def derivative(function, h=3e-5):
     """Central differences of fourth order."""
     return (8 * (function(h) - function(-h)) - function(2 * h) + function(-2 * h)) / (12 * h)
 

@@ -132,12 +132,13 @@ class Twin:
         electrons[i] = position
         return self.psi(electrons)
 
-    def kinetic(self, electrons, h=2e-3):
+    def kinetic(self, electrons, h=5e-3):
+        """Of sixth order, so that the step can be long enough to hide rounding."""
         psi, total = self.psi(electrons), 0
         for i, axis in itertools.product(range(len(electrons)), np.eye(3)):
-            for offset, weight in ((-2, -1), (-1, 16), (1, 16), (2, -1)):
+            for offset, weight in ((-3, 2), (-2, -27), (-1, 270), (1, 270), (2, -27), (3, 2)):
                 total += weight * (self.moved(electrons, i, electrons[i] + offset * h * axis) / psi - 1)
-        return -total / (24 * h * h)
+        return -total / (360 * h * h)
 
     def coulomb(self, electrons):
         positions = np.vstack([electrons, self.system.positions])

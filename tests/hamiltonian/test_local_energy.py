@@ -142,5 +142,8 @@ def test_truncations_change_forces_by_under_a_millielectronvolt_per_angstrom(nam
     probe = Probe.named(name)
     probe = probe.changed(electrons=probe.run(sweeps=40).electrons)
     exact = _assembled(probe.run())[0]
+    rule = probe.run().model.hamiltonian.pseudopotential.points
     monkeypatch.undo()
+    # The rule goes by the potential's range, and must be the same on both sides.
+    monkeypatch.setattr("qmcforce.hamiltonian.pseudopotential_tables._rule", lambda *_: rule)
     assert 0 < np.abs(_assembled(probe.run())[0] - exact).max() * 51.4 < 1e-3
