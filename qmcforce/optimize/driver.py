@@ -223,13 +223,13 @@ class Optimiser:
             report.iterations += 1
             report.samples += estimate.samples
             finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.curvature.stiffness).all()
-            if finite and (self._last_good is None or not _is_worse(estimate, self._last_good.estimate)):
+            if finite and (self._last_good is None or not self._is_worse(estimate, self._last_good.estimate)):
                 break
             if self._last_good is None:
                 raise RunError("The energy to optimise is not finite: check the geometry and the basis")
             self._take_back(self._last_good)
         # A slow rise of the variance must not move the mark that it is judged by.
-        if self._last_good is None or estimate.variance < 1.5 * self._last_good.estimate.variance:
+        if self._last_good is None or not self._is_rougher(estimate, self._last_good.estimate, 1.5):
             walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
             self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
             self._damping = min(1.1 * self._damping, _DAMPING)
@@ -243,6 +243,14 @@ class Optimiser:
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
         self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
+
+    def _is_worse(self, new: Estimate, old: Estimate) -> bool:
+        rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
+        return bool(rise > 5 * error + 1e-9) or self._is_rougher(new, old, 4.0)
+
+    def _is_rougher(self, new: Estimate, old: Estimate, factor: float) -> bool:
+        """Without cusps one sample can rule the variance, and dropping such steps would bias the rest."""
+        return self._sampler.parameters.jastrow.present and new.variance > factor * old.variance + 1e-3
 
     def _take_back(self, good: _Checkpoint) -> None:
         self._report.rejected_steps += 1
@@ -274,8 +282,3 @@ class Optimiser:
 def _smoothed(old: float, new: float) -> float:
     """A running geometric mean, which one wild step cannot dominate."""
     return float(np.sqrt(old * new)) if old > 0 else float(new)
-
-
-def _is_worse(new: Estimate, old: Estimate) -> bool:
-    rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
-    return bool(rise > 5 * error + 1e-9 or new.variance > 4 * old.variance + 1e-3)
