@@ -16,6 +16,7 @@ from qmcforce.dynamics._sampler import Sampler
 from qmcforce.errors import InputError
 
 _AVERAGED = (
+    "step_energies",
     "energy",
     "free_energy",
     "forces",

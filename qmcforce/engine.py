@@ -20,6 +20,8 @@ from qmcforce.optimize.driver import Optimiser, Optimum, Report
 from qmcforce.parallel import Team
 from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
+from qmcforce.projection.projection import Projection
+from qmcforce.projection.schemes import plan_projection
 from qmcforce.results import as_results
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.goal import Goal, force_error
@@ -30,7 +32,8 @@ from qmcforce.snapshot import Snapshot
 from qmcforce.system import System
 
 _PHASES = ("mean_field", "equilibration", "optimisation", "sampling")
-_COMPILING = "Compiling the kernels for this machine. This happens once and takes about a minute."
+# A projected energy depends on the trial function through its nodes alone, so that need not be as good.
+_TRIAL_ENERGY_SLACK = 5.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,18 +54,25 @@ class Engine:
         """`last` is not changed, so a failure loses nothing. It must belong to the same atoms and basis."""
         settings, seconds = self.settings, dict.fromkeys(_PHASES, 0.0)
         goal = Goal.from_settings(settings, len(system.symbols))
+        schemes = plan_projection(system, settings)
         with ThreadPoolExecutor(max(1, self.threads - 1)) as pool:
             with self._phase("mean field", seconds), resources.library_threads(self.threads):
                 sampler, carried = self._make_sampler(system, last, seeds, pool)
-            sampler.prepare(lambda: self.progress.note(_COMPILING))
+            sampler.prepare(self.progress.compiling)
             with resources.library_threads(1):
-                optimum, settled = self._settle(sampler, goal, last if carried else None, seconds)
+                trial_goal = goal.loosened(energy=_TRIAL_ENERGY_SLACK) if schemes else goal
+                optimum, settled = self._settle(sampler, trial_goal, last if carried else None, seconds)
+                begun, report = None if goal.samples else optimum.tally, optimum.report
                 with self._phase("sampling", seconds):
-                    begun = None if goal.samples else optimum.tally
-                    production = produce(sampler, goal, self.progress, begun, optimum.samples)
-                report = optimum.report
+                    if schemes:
+                        projection = Projection(sampler, settings, self.progress, seeds.spawn(1)[0])
+                        production, extras = projection.run(schemes, goal, begun)
+                        walkers = projection.walkers
+                    else:
+                        production, extras = produce(sampler, goal, self.progress, begun, optimum.samples), {}
+                        walkers = sampler.samples_per_step
                 approximation = self._approximation(sampler.parameters, report)
-                results = as_results(sampler.model, production, approximation, self.team)
+                results = as_results(sampler.model, production, approximation, self.team) | extras
         self._warn(settled, report, production)
         diagnostics = {
             "carried": carried,
@@ -72,7 +82,7 @@ class Engine:
             "optimisation_rejected_steps": report.rejected_steps,
             "optimisation_excess_energy": report.excess_energy * Hartree,
             "sweeps_per_sample": sampler.sweeps,
-            "walkers": sampler.samples_per_step,
+            "walkers": walkers,
         } | {f"seconds_{phase}": value for phase, value in seconds.items()}
         snapshot = Snapshot(
             identity=system.identity(),
@@ -132,6 +142,7 @@ class Engine:
         untouched = all(orbitals.occupied is None for orbitals in parameters.orbitals)
         hartree_fock = untouched and settings.mean_field.lower() == "hf" and not settings.jastrow
         omissions = {
+            settings.force_estimator: settings.method != "vmc",
             "frozen-orbitals": settings.optimize != "all" and not hartree_fock,
             "unconverged-optimisation": not report.converged,
             "dropped-basis-directions": any(orbitals.mean_field.dropped for orbitals in parameters.orbitals),

@@ -96,6 +96,9 @@ class Progress:
             self._write(text)
             self._bar.refresh()
 
+    def compiling(self) -> None:
+        self.note("Compiling the kernels for this machine. This happens once and takes about a minute.")
+
     def close(self) -> None:
         """End the current phase with its duration and last status. Another phase may follow."""
         if self._bar is not None:

@@ -23,16 +23,24 @@ CHOICES = {
     "ansatz": ("sd", "agp", "agpn", "pfaffian", "pfn"),
     "optimize": ("all", "jastrow", "none"),
     "twist": ("baldereschi", "special"),
+    "force_estimator": ("reynolds", "hybrid"),
 }
 # The choices that this version can run. A setting that is not listed has all of its choices.
-IMPLEMENTED = {"method": ("vmc",), "ansatz": ("sd",)}
-# Settings that only one method reads.
-_METHOD_OF = {"lattice_spacing_bohr": "lrdmc", "dmc_timestep_au": "dmc"}
+IMPLEMENTED = {"ansatz": ("sd",)}
+# Settings that only some methods read.
+_METHODS_OF = {
+    "lattice_spacing_bohr": ("lrdmc",),
+    "dmc_timestep_au": ("dmc",),
+    "population": ("lrdmc", "dmc"),
+    "force_estimator": ("lrdmc", "dmc"),
+    "determinant_locality": ("lrdmc", "dmc"),
+}
 
 MAX_TWISTS = 4096
 MAX_THREADS = 4096
 MAX_SAMPLES = 10**15
 MAX_SWEEPS_PER_SAMPLE = 1000
+MAX_POPULATION = 2**16
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +67,9 @@ class Settings:
     twists: tuple[int, int, int] | None = None
     lattice_spacing_bohr: tuple[float, ...] | None = None
     dmc_timestep_au: tuple[float, ...] | None = None
+    population: int | None = None
+    force_estimator: str = "reynolds"
+    determinant_locality: bool = False
     seed: int | None = None
     threads: int | None = None
 
@@ -84,11 +95,14 @@ class Settings:
                     f"{name}={getattr(self, name)!r} is not implemented yet; "
                     f"this version has {_listed(implemented)}"
                 )
-        for name, method in _METHOD_OF.items():
-            if getattr(self, name) is not None and self.method != method:
+        for name, methods in _METHODS_OF.items():
+            if getattr(self, name) != getattr(Settings, name) and self.method not in methods:
+                owners = " or ".join(map(repr, methods))
                 raise InputError(
-                    f"{name} belongs to method={method!r}; method={self.method!r} has no use for it"
+                    f"{name} belongs to method={owners}; method={self.method!r} has no use for it"
                 )
+        if self.force_estimator == "hybrid" and not self.compute_forces:
+            raise InputError("force_estimator='hybrid' has nothing to estimate with compute_forces=False")
         if self.twist is not None and self.twists is not None:
             raise InputError("give either twist (one point) or twists (a grid to average over), not both")
         if self.optimize == "jastrow" and not self.jastrow:
@@ -281,6 +295,9 @@ _NORMALIZERS: dict[str, Callable[[str, Any], Any]] = {
     "twists": _twist_grid,
     "lattice_spacing_bohr": _step_sizes,
     "dmc_timestep_au": _step_sizes,
+    "population": partial(_integer, least=1, most=MAX_POPULATION),
+    "force_estimator": _choice,
+    "determinant_locality": _flag,
     "seed": partial(_integer, least=0),
     "threads": partial(_integer, least=1, most=MAX_THREADS),
 }

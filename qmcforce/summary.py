@@ -44,6 +44,8 @@ def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, 
             ["Stress (GPa)", *_aligned([["", *row] for row in zip(_VOIGT_ORDER, entries, strict=True)])]
         )
     closing = [f"{results['samples']} samples, seed {seed}. Errors are one standard error."]
+    if results.get("energy_approximation"):
+        closing.append(f"The energy is approximate: {results['energy_approximation']}.")
     if results.get("forces_approximation"):
         closing.append(f"The forces are approximate: {results['forces_approximation']}.")
     return "\n\n".join("\n".join(lines) for lines in [*sections, closing])

@@ -23,6 +23,11 @@ def largest_miss(values: Any, errors: Any, expected: Any) -> float:
     return float(np.max(np.abs((np.asarray(values) - expected) / errors)))
 
 
+def scatter_over_error(results: list[dict[str, Any]], name: str) -> float:
+    scatter = np.var([result[name] for result in results], axis=0, ddof=1).mean()
+    return float(np.sqrt(scatter / np.mean([np.square(result[f"{name}_error"]) for result in results])))
+
+
 def run_checks(description: str | None, checks: Mapping[str, Callable[[dict[str, Any]], bool]]) -> int:
     """Run the checks named on the command line, or all. Each is given the seed and the threads."""
     parser = argparse.ArgumentParser(description=description)

@@ -7,7 +7,7 @@ import numpy as np
 from ase.build import molecule
 from scipy.stats import chi2
 
-from validation.common import evaluate, run_checks
+from validation.common import evaluate, run_checks, scatter_over_error
 
 RUNS = 20
 
@@ -18,7 +18,7 @@ def water(run: dict[str, Any]) -> bool:
     for k in range(RUNS):
         results.append(evaluate(molecule("H2O"), seed=run["seed"] + k, threads=run["threads"]))
         if k:
-            ratios = {name: _scatter_over_error(results, name) for name in ("forces", "energy")}
+            ratios = {name: scatter_over_error(results, name) for name in ("forces", "energy")}
             print(
                 f"\n  {k + 1} runs: forces {ratios['forces']:.2f}, energy {ratios['energy']:.2f}",
                 end="",
@@ -30,11 +30,6 @@ def water(run: dict[str, Any]) -> bool:
     )
     low, high = np.sqrt(chi2.ppf([0.0015, 0.9985], RUNS - 1) / (RUNS - 1))
     return abs(ratios["forces"] - 1) < 0.25 and low < ratios["energy"] < high
-
-
-def _scatter_over_error(results: list[dict[str, Any]], name: str) -> float:
-    scatter = np.var([result[name] for result in results], axis=0, ddof=1).mean()
-    return float(np.sqrt(scatter / np.mean([np.square(result[f"{name}_error"]) for result in results])))
 
 
 if __name__ == "__main__":

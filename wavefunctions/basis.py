@@ -145,6 +145,33 @@ def values_and_kinetic(
                     kinetic[first + m] -= g * dot(drift, harmonics.gradients[lm])
 
 
+@kernel
+def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector, out: Array) -> None:
+    """The five rows of `out` get χ, the components of ∇χ, and ∇²χ."""
+    clear(out)
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
+            u = dot(d, d)
+            phase = _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
+            for index in range(reaching.first_shell, reaching.last_shell):
+                shell = basis.shells[index]
+                g0, g1, g2, _ = _radial(basis.primitives, shell, u, largest)
+                radial_gradient, radial_laplacian = 2.0 * g1 * d, 4.0 * u * g2 + (4 * shell.l + 6) * g1
+                for m in range(2 * shell.l + 1):
+                    lm, function = shell.l * shell.l + m, home.first_function + shell.offset + m
+                    gradient = g0 * harmonics.gradients[lm] + harmonics.values[lm] * radial_gradient
+                    out[0, function] += phase * (g0 * harmonics.values[lm])
+                    out[1, function] += phase * gradient.x
+                    out[2, function] += phase * gradient.y
+                    out[3, function] += phase * gradient.z
+                    out[4, function] += phase * (radial_laplacian * harmonics.values[lm])
+
+
 @inlined
 def _combine(harmonics: Harmonics, l: int, weights: Array, first: int, phase: Number) -> tuple[Real, Vector]:
     """The polynomial Re Σ_m weight_m phase S_lm, and its gradient."""

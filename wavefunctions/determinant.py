@@ -22,7 +22,7 @@ from qmcforce.wavefunctions.lanes import (
     where,
     zeros,
 )
-from qmcforce.wavefunctions.matrices import apply, invert, reciprocal, transpose
+from qmcforce.wavefunctions.matrices import apply, inner, invert, reciprocal, transpose
 
 
 class Determinant(NamedTuple):
@@ -128,14 +128,10 @@ def propose(
     return ratio, closeness
 
 
-@kernel
-def accept(
-    determinant: Determinant, state: DeterminantState, electron: int, moved: Mask, closeness: Real
-) -> None:
-    """The Sherman–Morrison update, in the lanes that took the proposed move."""
-    spin = int(electron >= determinant.n_up)
-    first, n = _spin_block(determinant, spin)
-    i, inverse = electron - first, state.inverse[spin]
+@inlined
+def _update_inverse(state: DeterminantState, spin: int, i: int, n: int, moved: Mask) -> None:
+    """Sherman and Morrison's formula, given the projections of the new row."""
+    inverse = state.inverse[spin]
     scale = where(moved, reciprocal(state.projections[i]), 1.0)
     for j in range(n):
         inverse[i, j] *= scale
@@ -144,8 +140,45 @@ def accept(
             factor = where(moved, state.projections[k], 0.0)
             for j in range(n):
                 inverse[k, j] -= factor * inverse[i, j]
+
+
+@kernel
+def accept(
+    determinant: Determinant, state: DeterminantState, electron: int, moved: Mask, closeness: Real
+) -> None:
+    """Complete the proposed move in the lanes that took it."""
+    spin = int(electron >= determinant.n_up)
+    first, n = _spin_block(determinant, spin)
+    i = electron - first
+    _update_inverse(state, spin, i, n, moved)
     state.row_norms[spin, i] = where(moved, _norm(state.proposed, n), state.row_norms[spin, i])
     state.closeness[spin] = where(moved, closeness, state.closeness[spin])
+
+
+@inlined
+def to_orbitals(determinant: Determinant, electron: int, values: Array, out: Array) -> None:
+    """A row of A from one of X, or the same for any derivative of it."""
+    spin = int(electron >= determinant.n_up)
+    apply(determinant.by_orbital[spin], values, _spin_block(determinant, spin)[1], len(values), out)
+
+
+@inlined
+def ratio_with(determinant: Determinant, state: DeterminantState, electron: int, orbitals: Array) -> Number:
+    """Φ′/Φ, if this were the electron's row of A."""
+    spin = int(electron >= determinant.n_up)
+    first, n = _spin_block(determinant, spin)
+    return inner(state.inverse[spin, electron - first], orbitals, n)
+
+
+@kernel
+def replace_orbitals(
+    determinant: Determinant, state: DeterminantState, electron: int, orbitals: Array, moved: Mask
+) -> None:
+    """Change the electron's row of A in the lanes that moved. The closeness goes out of date."""
+    spin = int(electron >= determinant.n_up)
+    first, n = _spin_block(determinant, spin)
+    apply(state.inverse[spin], orbitals, n, n, state.projections)
+    _update_inverse(state, spin, electron - first, n, moved)
 
 
 @kernel

@@ -11,6 +11,18 @@ def reciprocal(z: Number) -> Number:
     return conjugate(z) * (1.0 / squared_modulus(z))
 
 
+@inlined
+def inner(a: Array, b: Array, n: int) -> Number:
+    """Σ a b, with no conjugation."""
+    even = odd = 0.0
+    for k in range(1, n, 2):
+        even += a[k - 1] * b[k - 1]
+        odd += a[k] * b[k]
+    if n % 2:
+        even += a[n - 1] * b[n - 1]
+    return even + odd
+
+
 @kernel
 def apply(matrix: Array, x: Array, rows: int, columns: int, out: Array) -> None:
     """out = matrix · x. Four rows at a time hide the latency of the additions."""

@@ -83,8 +83,11 @@ _OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
     "compute_forces": (None, "", "compute forces and stress (default: yes)"),
     "twist": (_twist, "K", "three fractions of the reciprocal vectors, baldereschi or special"),
     "twists": (_numbers, "N", "the three sizes of a grid of twists to average over"),
-    "lattice_spacing_bohr": (_numbers, "A", "lattice spacings, for method lrdmc only"),
-    "dmc_timestep_au": (_numbers, "TAU", "time steps, for method dmc only"),
+    "lattice_spacing_bohr": (_numbers, "A", "lrdmc's lattice spacing; several are extrapolated to zero"),
+    "dmc_timestep_au": (_numbers, "TAU", "dmc's time step; several are extrapolated to zero"),
+    "population": (_number, "N", "lrdmc and dmc: walkers for each thread and twist (default: automatic)"),
+    "force_estimator": (_text, _choices("force_estimator"), "lrdmc and dmc (default: reynolds)"),
+    "determinant_locality": (None, "", "lrdmc and dmc: pseudopotentials act on the determinant alone"),
     "seed": (_number, "N", "random seed (default: drawn, and recorded)"),
     "threads": (_number, "N", "cores to use (default: all available)"),
 }

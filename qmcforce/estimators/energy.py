@@ -36,13 +36,30 @@ class Estimate:
         return team.sum(self.factors.T @ self.factors)
 
 
-class EnergySums:
-    """Block sums for every twist and thread of this rank."""
+def combine(estimates: Sequence[Estimate], coefficients: Sequence[float | np.ndarray]) -> Estimate:
+    """Independent estimates times a number, or one for each value, summed. The first gives the variance."""
+    terms = list(zip(coefficients, estimates, strict=True))
+    return Estimate(
+        values=np.sum([c * estimate.values for c, estimate in terms], axis=0),
+        errors=np.linalg.norm([c * estimate.errors for c, estimate in terms], axis=0),
+        variance=estimates[0].variance,
+        samples=sum(estimate.samples for estimate in estimates),
+        factors=np.vstack([c * estimate.factors for c, estimate in terms]),
+    )
 
-    def __init__(self, twist_weights: np.ndarray, threads: int, n_slopes: int) -> None:
-        self._twist_weights, self._n_slopes = twist_weights, n_slopes
-        capacity = int(np.clip(2048 // (WIDTH * threads * len(twist_weights)), 8, 128))
-        shape = (_SLOPES + 3 * n_slopes, WIDTH)
+
+class EnergySums:
+    """Block sums for every twist and thread of this rank.
+
+    Each walker is a chain of its own, unless walkers branch. Then a step is `pooled_packs` rows of a batch,
+    and all their walkers make one chain.
+    """
+
+    def __init__(self, twist_weights: np.ndarray, threads: int, n_slopes: int, pooled_packs: int = 0) -> None:
+        self._twist_weights, self._n_slopes, self._pooled_packs = twist_weights, n_slopes, pooled_packs
+        chains = 1 if pooled_packs else WIDTH
+        capacity = int(np.clip(2048 // (chains * threads * len(twist_weights)), 8, 128))
+        shape = (_SLOPES + 3 * n_slopes, chains)
         self._blocks = [[BlockSums(capacity, shape) for _ in range(threads)] for _ in twist_weights]
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray | float = 1.0) -> None:
@@ -56,6 +73,8 @@ class EnergySums:
         np.multiply(weights[:, None], batch.slopes[:, 0], out=rows[:, _SLOPES : _SLOPES + n])
         np.multiply(weights[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + n : _SLOPES + 2 * n])
         np.multiply(weighted[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + 2 * n :])
+        if self._pooled_packs:
+            rows = rows.reshape(-1, self._pooled_packs, *rows.shape[1:]).sum(axis=(1, 3))[..., None]
         self._blocks[twist][thread].add(rows)
 
     def estimate(self, team: Team, parameter_samples: float = np.inf) -> Estimate:
@@ -74,6 +93,9 @@ class EnergySums:
             samples=round(sum(counts)),
             factors=joined,
         )
+
+    def twist_energies(self, team: Team) -> np.ndarray:
+        return np.array([self._one_twist(blocks, team)[0][0] for blocks in self._blocks])
 
     def _one_twist(
         self, blocks: Sequence[BlockSums], team: Team

@@ -63,11 +63,11 @@ def local_energy(
     trial: Trial, hamiltonian: Hamiltonian, walkers: Walkers, tape: Tape, rotations: Array, with_adjoint: bool
 ) -> Number:
     """The forward sweep. It also rebuilds the inverse matrices, so rounding errors cannot build up."""
-    jastrow, particles, points = trial.jastrow, walkers.particles, hamiltonian.pseudopotential.points
+    jastrow, particles, potential = trial.jastrow, walkers.particles, hamiltonian.pseudopotential
     clear_adjoint(tape.energy)
     clear_adjoint(tape.log)
     total = coulomb_energy(hamiltonian.coulomb, particles, tape.coulomb, with_adjoint, tape.energy)
-    total += local_part(hamiltonian.pseudopotential, particles, tape.spheres, tape.energy)
+    total += local_part(potential, particles, tape.spheres, tape.energy)
     if jastrow.present:
         total -= 0.5 * radial_laplacian(jastrow.radial, particles, tape.log)
         total -= 0.5 * collective_laplacian(
@@ -80,7 +80,7 @@ def local_energy(
             trial.basis, walkers.scratch.harmonics, particles[i], drift, walkers.values[i], tape.operated[i]
         )
         if tape.spheres.counts[i]:
-            add_nonlocal(trial, walkers, tape.spheres, points, rotations[i], i, tape.operated[i])
+            add_nonlocal(trial, walkers, tape.spheres, potential, rotations[i], i, tape.operated[i])
     rebuild(trial.determinant, walkers.values, walkers.determinant, walkers.determinant_scratch)
     return total + local_value(
         trial.determinant, walkers.determinant, tape.operated, walkers.determinant_scratch
@@ -97,7 +97,7 @@ def reverse_sweep(
     with_parameters: bool,
 ) -> None:
     """Complete `tape.energy` and `tape.log`, after a forward sweep with `with_adjoint`."""
-    jastrow, particles, points = trial.jastrow, walkers.particles, hamiltonian.pseudopotential.points
+    jastrow, particles, potential = trial.jastrow, walkers.particles, hamiltonian.pseudopotential
     energy, log = tape.energy, tape.log
     local_value_adjoint(
         trial.determinant, walkers.determinant, walkers.determinant_scratch, tape.values_bar, tape.operated
@@ -121,7 +121,7 @@ def reverse_sweep(
                 trial,
                 walkers,
                 tape.spheres,
-                points,
+                potential,
                 rotations[i],
                 i,
                 tape.operated[i],

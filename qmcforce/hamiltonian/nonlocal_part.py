@@ -6,9 +6,7 @@ w_q = Σ_l (2l + 1) v_l(r) P_l(cos θ_q) / n_points.
 
 from __future__ import annotations
 
-import numpy as np
-
-from qmcforce.hamiltonian.pseudopotential import Spheres
+from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres
 from qmcforce.hamiltonian.quadrature import rotate
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
 from qmcforce.wavefunctions.basis import add_values, contract
@@ -43,13 +41,14 @@ def add_nonlocal(
     trial: Trial,
     walkers: Walkers,
     spheres: Spheres,
-    points: np.ndarray,
+    potential: Pseudopotential,
     rotation: Array,
     i: int,
     operated: Array,
 ) -> None:
     jastrow, particles = trial.jastrow, walkers.particles
-    before = radial_at(jastrow.radial, particles, i, particles[i]) if jastrow.present else splat(0.0)
+    points, with_jastrow = potential.points, jastrow.present and potential.sees_jastrow
+    before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
         r = sqrt(dot(d, d))
@@ -57,7 +56,7 @@ def add_nonlocal(
             direction = rotate(rotation, row(points, q))
             position = particles[i] - d + r * direction
             ratio = 1.0
-            if jastrow.present:
+            if with_jastrow:
                 change = collective_change(jastrow.features, walkers.scratch, walkers.collective, i, position)
                 ratio = exp(change + radial_at(jastrow.radial, particles, i, position) - before)
             spheres.jastrow_ratios[i, slot, q] = ratio
@@ -90,7 +89,7 @@ def nonlocal_adjoint(
     trial: Trial,
     walkers: Walkers,
     spheres: Spheres,
-    points: np.ndarray,
+    potential: Pseudopotential,
     rotation: Array,
     i: int,
     operated_bar: Array,
@@ -99,6 +98,7 @@ def nonlocal_adjoint(
     energy: Adjoint,
 ) -> None:
     electron = walkers.particles[i]
+    points, with_jastrow = potential.points, trial.jastrow.present and potential.sees_jastrow
     total = splat(0.0)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
@@ -115,7 +115,7 @@ def nonlocal_adjoint(
                 trial.basis, walkers.scratch.harmonics, position, operated_bar, seed, energy
             )
             position_bar = seed * gradient
-            if trial.jastrow.present:
+            if with_jastrow:
                 position_bar += _jastrow_at_adjoint(
                     trial, walkers, bar, i, position, seed * value, with_parameters, energy
                 )
@@ -129,7 +129,7 @@ def nonlocal_adjoint(
         energy.particles[i] += d_bar
         for atom in range(len(energy.nuclei)):
             energy.nuclei[atom] += where(spheres.atoms[i, slot] == atom, centre_bar - d_bar, 0.0)
-    if trial.jastrow.present:
+    if with_jastrow:
         energy.particles[i] += _jastrow_at_adjoint(
             trial, walkers, bar, i, electron, -total, with_parameters, energy
         )

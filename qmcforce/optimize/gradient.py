@@ -96,7 +96,7 @@ def sample_gradient(
         orbital_gradients.append(sampler.model.to_mean_field_basis(own, gradient))
     return Gradient(
         tally=tally,
-        estimate=tally.energies.estimate(team),
+        estimate=tally.estimate(),
         jastrow=with_energy[:, :n],
         jastrow_variance=with_energy[:, n:],
         curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:]),

@@ -20,6 +20,7 @@ class Randoms(NamedTuple):
     normals: Array  # (samples, sweeps, electrons) vectors
     uniforms: Array  # (samples, sweeps, electrons)
     rotations: Array  # (samples, electrons, 4) normal; no columns without a non-local potential
+    visits: Array  # (samples, electrons) positions to measure at; no rows where the chain finds its own
 
 
 class Records(NamedTuple):
@@ -51,8 +52,12 @@ def run_chain(
     with_parameters = records.parameter_slopes.shape[2] > 0
     with_slopes = records.slopes.shape[2] > 0
     with_adjoint = with_slopes or with_parameters
-    refresh(trial, walkers)
     for s in range(len(records.weights)):
+        if len(randoms.visits):
+            for i in range(len(walkers.values)):
+                walkers.particles[i] = randoms.visits[s, i]
+        if s == 0 or len(randoms.visits):
+            refresh(trial, walkers)
         records.accepted[s] = 0.0
         for k in range(randoms.normals.shape[1]):
             records.accepted[s] += sweep(

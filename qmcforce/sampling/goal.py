@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -38,6 +38,10 @@ class Goal:
             samples=settings.samples,
             seconds=math.inf if settings.max_seconds is None else settings.max_seconds,
         )
+
+    def loosened(self, energy: float = 1.0, forces: float = 1.0) -> Goal:
+        """With the errors multiplied by these factors."""
+        return replace(self, energy_error=energy * self.energy_error, force_error=forces * self.force_error)
 
     def samples_needed(self, estimate: Estimate) -> float:
         if self.samples is not None:

@@ -85,7 +85,7 @@ def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Ar
         moved = uniforms[i] < odds
         accept(trial.determinant, state, i, moved, closeness)
         if jastrow.present:
-            accept_features(jastrow.couplings, walkers.collective, i, moved)
+            accept_features(jastrow.couplings, walkers.collective, i, walkers.collective.proposed, moved)
         particles[i] = where(moved, position, particles[i])
         accepted += where(moved, 1.0, 0.0)
     return accepted

@@ -79,9 +79,21 @@ class Pack:
         """Advance `electrons` (walkers, electrons, 3) in place."""
         positions = plain(self.walkers.particles)[: self._n_electrons]
         positions[...] = electrons.transpose(1, 2, 0)
-        randoms, records = self.draw(rng, steps, sweeps, step), self._records(trial, measure, steps)
-        run_chain(trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records)
+        batch = self._chain(trial, moves, self.draw(rng, steps, sweeps, step), measure)
         electrons[...] = positions.transpose(2, 0, 1)
+        return batch
+
+    def visit(self, trial: Trial, positions: np.ndarray, rng: np.random.Generator, measure: Measure) -> Batch:
+        """Measure at `positions` (steps, electrons, 3, walkers), with no moves and no weights."""
+        visits = zeros("vector", *positions.shape[:2])
+        plain(visits)[...] = positions
+        randoms = self.draw(rng, len(visits), 0, 0.0)._replace(visits=visits)
+        return self._chain(trial, Moves(np.zeros(self._n_atoms), 0.0), randoms, measure)
+
+    def _chain(self, trial: Trial, moves: Moves, randoms: Randoms, measure: Measure) -> Batch:
+        steps, sweeps = randoms.steps.shape
+        records = self._records(trial, measure, steps)
+        run_chain(trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records)
         return Batch(
             weights=plain(records.weights),
             energies=plain(records.energies),
@@ -100,6 +112,7 @@ class Pack:
             normals=zeros("vector", steps, sweeps, n),
             uniforms=zeros("real", steps, sweeps, n),
             rotations=zeros("real", steps, n, 4 if self.tape.spheres.strengths.size else 0),
+            visits=zeros("vector", 0, n),
         )
         rng.standard_normal(out=plain(randoms.normals))
         rng.random(out=plain(randoms.uniforms))

@@ -1,10 +1,11 @@
-"""Sample a fixed wavefunction until the requested error, number of samples or time is reached."""
+"""Sample until the requested error, number of samples or time is reached."""
 
 from __future__ import annotations
 
 import math
 import time
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -12,6 +13,8 @@ from ase.units import Bohr, Hartree
 from qmcforce.errors import RunError
 from qmcforce.estimators.energy import EnergySums, Estimate
 from qmcforce.estimators.structure_factor import WAVES, StructureFactorSums
+from qmcforce.model import Model
+from qmcforce.parallel import Team
 from qmcforce.progress import Progress
 from qmcforce.sampling.goal import Goal, force_error
 from qmcforce.sampling.pack import Batch, Measure
@@ -22,23 +25,55 @@ from qmcforce.wavefunctions.lanes import WIDTH
 _FEWEST_SAMPLES, _FEWEST_STEPS = 256, 8
 
 
+class Source(Protocol):
+    """Walkers that take steps together, and all that they have measured."""
+
+    team: Team
+    counted: np.ndarray  # (twists, threads, walkers) 1 where a walker's samples are wanted
+    fewest_steps: int
+    steps_per_round: int
+
+    def advance(self, steps: int) -> None: ...
+    def estimate(self) -> Estimate: ...
+    def structure_factor(self) -> np.ndarray: ...
+
+
+def production_measure(model: Model, with_forces: bool) -> tuple[Measure, int]:
+    """What to record, and how many derivatives that makes."""
+    n_waves = min(WAVES, len(model.hamiltonian.coulomb.wave_weights))
+    n_slopes = 3 * len(model.system.symbols) + 6 if with_forces else 0
+    return Measure(slopes=with_forces, density_waves=n_waves), n_slopes
+
+
 class Tally:
-    """All that has been measured with one wavefunction."""
+    """The source for variational sampling of one wavefunction."""
 
     def __init__(self, sampler: Sampler, with_forces: bool) -> None:
-        weights, model = sampler.parameters.twist_weights, sampler.model
-        n_waves = min(WAVES, len(model.hamiltonian.coulomb.wave_weights))
-        self.measure = Measure(slopes=with_forces, density_waves=n_waves)
-        self.energies = EnergySums(
-            weights, sampler.threads, 3 * len(model.system.symbols) + 6 if with_forces else 0
-        )
-        self.densities = StructureFactorSums(weights, sampler.threads, n_waves)
+        self._sampler, self.team, weights = sampler, sampler.team, sampler.parameters.twist_weights
+        self.measure, n_slopes = production_measure(sampler.model, with_forces)
         self.counted = np.ones((len(weights), sampler.threads, WIDTH))
+        self.fewest_steps = max(_FEWEST_STEPS, math.ceil(_FEWEST_SAMPLES / sampler.samples_per_step))
+        self.steps_per_round = sampler.steps_per_round
+        self.parameter_samples = np.inf
+        self._energies = EnergySums(weights, sampler.threads, n_slopes)
+        self._densities = StructureFactorSums(weights, sampler.threads, self.measure.density_waves)
 
     def add(self, twist: int, thread: int, batch: Batch) -> None:
-        self.energies.add(twist, thread, batch, self.counted[twist, thread])
+        self._energies.add(twist, thread, batch, self.counted[twist, thread])
         if self.measure.density_waves:
-            self.densities.add(twist, thread, batch)
+            self._densities.add(twist, thread, batch)
+
+    def advance(self, steps: int) -> None:
+        self._sampler.run(steps, self.measure, self.add)
+
+    def estimate(self) -> Estimate:
+        return self._energies.estimate(self.team, self.parameter_samples)
+
+    def twist_energies(self) -> np.ndarray:
+        return self._energies.twist_energies(self.team)
+
+    def structure_factor(self) -> np.ndarray:
+        return self._densities.estimate(self._sampler.model.system.n_electrons, self.team)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,12 +91,18 @@ def produce(
     parameter_samples: float = np.inf,
 ) -> Production:
     """`begun` holds samples of this same wavefunction that count towards the goal."""
-    tally, team, started = begun or Tally(sampler, goal.with_forces), sampler.team, time.monotonic()
-    least = goal.samples or max(_FEWEST_SAMPLES, _FEWEST_STEPS * sampler.samples_per_step)
-    if begun is None:
-        _advance(sampler, tally, least, exactly=goal.samples is not None)
+    tally = begun or Tally(sampler, goal.with_forces)
+    tally.parameter_samples = parameter_samples
+    return sample_until(tally, goal, progress, begun=begun is not None)
+
+
+def sample_until(source: Source, goal: Goal, progress: Progress, begun: bool = False) -> Production:
+    team, started = source.team, time.monotonic()
+    least = goal.samples or source.fewest_steps * source.counted.size * team.size
+    if not begun:
+        _advance(source, least, exactly=goal.samples is not None)
     while True:
-        estimate = tally.energies.estimate(team, parameter_samples)
+        estimate = source.estimate()
         if not (np.isfinite(estimate.values).all() and np.isfinite(estimate.errors).all()):
             raise RunError(
                 "Sampling gave an energy or a force that is not finite: check the geometry and the basis"
@@ -69,24 +110,23 @@ def produce(
         done, needed = estimate.samples, max(goal.samples_needed(estimate), least)
         progress.update(done / needed, _status(estimate))
         if done >= needed or team.broadcast(time.monotonic() - started > goal.seconds):
-            structure_factor = tally.densities.estimate(sampler.model.system.n_electrons, team)
-            return Production(estimate, structure_factor, timed_out=done < needed)
-        if goal.samples is None:
-            # The estimate of what remains is noisy, so only part of it is taken at once.
-            _advance(sampler, tally, min(max(0.7 * (needed - done), 0.03 * done), 3 * done), exactly=False)
+            return Production(estimate, source.structure_factor(), timed_out=done < needed)
+        if done < least:
+            _advance(source, least - done, exactly=goal.samples is not None)
         else:
-            _advance(sampler, tally, goal.samples - done, exactly=True)
+            # The estimate of what remains is noisy, so only part of it is taken at once.
+            _advance(source, min(max(0.7 * (needed - done), 0.03 * done), 3 * done), exactly=False)
 
 
-def _advance(sampler: Sampler, tally: Tally, samples: float, exactly: bool) -> None:
+def _advance(source: Source, samples: float, exactly: bool) -> None:
     """One round of at most `samples`, rounded up to whole steps unless `exactly`."""
-    steps = (math.floor if exactly else math.ceil)(samples / sampler.samples_per_step)
+    steps = (math.floor if exactly else math.ceil)(samples / (source.counted.size * source.team.size))
     if steps == 0:
         # Only some walkers of the last step count. They are dealt to the twists in turn.
-        n_twists, n_local = len(sampler.ensembles), sampler.threads * WIDTH
-        turns = (sampler.team.rank * n_local + np.arange(n_local)) * n_twists + np.arange(n_twists)[:, None]
-        tally.counted[...] = (turns < samples).reshape(tally.counted.shape)
-    sampler.run(min(max(steps, 1), sampler.steps_per_round), tally.measure, tally.add)
+        n_twists, n_local = len(source.counted), source.counted[0].size
+        turns = (source.team.rank * n_local + np.arange(n_local)) * n_twists + np.arange(n_twists)[:, None]
+        source.counted[...] = (turns < samples).reshape(source.counted.shape)
+    source.advance(min(max(steps, 1), source.steps_per_round))
 
 
 def _status(estimate: Estimate) -> str:

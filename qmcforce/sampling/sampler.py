@@ -43,7 +43,7 @@ class Sampler:
             np.array([_core_radius(model.nuclei[s].cusp_charge) for s in model.system.symbols]) ** 2
         )
         self.use(parameters)
-        examples = {number_kind(trial): trial for trial in self._trials}
+        examples = {number_kind(trial): trial for trial in self.trials}
         self._packs = [
             {kind: Pack(trial, model.hamiltonian) for kind, trial in examples.items()} for _ in self._rngs
         ]
@@ -69,23 +69,24 @@ class Sampler:
 
     def use(self, parameters: Parameters) -> None:
         self.parameters = parameters
-        self._trials = self.model.trials(parameters)
+        self.trials = self.model.trials(parameters)
 
     def prepare(self, announce: Callable[[], None]) -> None:
-        for trial in self._trials:
+        for trial in self.trials:
             self._packs[0][number_kind(trial)].prepare(trial, Moves(self._squared_cores, 0.0), announce)
 
     def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0) -> None:
         """Take `steps` steps, after `settle` sweeps that are not measured."""
-        others = [
-            self._pool.submit(self._work, k, steps, measure, sink, settle) for k in range(1, self.threads)
-        ]
-        self._work(0, steps, measure, sink, settle)
+        self.on_each_thread(lambda thread: self._work(thread, steps, measure, sink, settle))
+
+    def on_each_thread(self, work: Callable[[int], None]) -> None:
+        others = [self._pool.submit(work, thread) for thread in range(1, self.threads)]
+        work(0)
         for task in others:
             task.result()
 
     def _work(self, thread: int, steps: int, measure: Measure, sink: Sink, settle: int) -> None:
-        for twist, (trial, ensemble) in enumerate(zip(self._trials, self.ensembles, strict=True)):
+        for twist, (trial, ensemble) in enumerate(zip(self.trials, self.ensembles, strict=True)):
             pack = self._packs[thread][number_kind(trial)]
             moves = Moves(self._squared_cores, ensemble.per_closeness)
             chain = (

@@ -94,9 +94,11 @@ def collective_change(
 
 
 @inlined
-def accept_features(couplings: Couplings, state: CollectiveState, electron: int, moved: Mask) -> None:
-    for a in range(len(state.proposed)):
-        new = where(moved, state.proposed[a], state.values[electron, a])
+def accept_features(
+    couplings: Couplings, state: CollectiveState, electron: int, values: Array, moved: Mask
+) -> None:
+    for a in range(len(values)):
+        new = where(moved, values[a], state.values[electron, a])
         state.totals[int(electron >= couplings.n_up), a] += new - state.values[electron, a]
         state.values[electron, a] = new
 

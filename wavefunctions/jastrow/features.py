@@ -8,7 +8,14 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
-from qmcforce.wavefunctions.basis import Basis, add_values, contract, kinetic_adjoint, values_and_kinetic
+from qmcforce.wavefunctions.basis import (
+    Basis,
+    add_values,
+    contract,
+    kinetic_adjoint,
+    values_and_derivatives,
+    values_and_kinetic,
+)
 from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.harmonics import Harmonics
 from qmcforce.wavefunctions.lanes import Array, Real, Vector, clear, dot, row, splat
@@ -42,6 +49,19 @@ def feature_values(features: Features, scratch: FeatureScratch, position: Vector
     for g in range(len(features.waves.vectors)):
         out[features.first_wave + 2 * g] = scratch.waves.values[g].real
         out[features.first_wave + 2 * g + 1] = scratch.waves.values[g].imag
+
+
+@kernel
+def feature_derivatives(features: Features, scratch: FeatureScratch, position: Vector, out: Array) -> None:
+    """The five rows of `out` get f, the components of ∇f, and ∇²f."""
+    values_and_derivatives(features.gaussians, scratch.harmonics, position, out)
+    fill_waves(features.waves, position, scratch.waves)
+    for g in range(len(features.waves.vectors)):
+        wavevector, wave = row(features.waves.vectors, g), scratch.waves.values[g]
+        for part, value, slope in ((0, wave.real, -wave.imag), (1, wave.imag, wave.real)):
+            a, gradient = features.first_wave + 2 * g + part, slope * wavevector
+            out[0, a], out[1, a], out[2, a], out[3, a] = value, gradient.x, gradient.y, gradient.z
+            out[4, a] = -dot(wavevector, wavevector) * value
 
 
 @kernel

@@ -93,6 +93,37 @@ def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vec
 
 
 @kernel
+def radial_derivatives(
+    terms: RadialTerms, particles: Array, electron: int, position: Vector
+) -> tuple[Real, Vector, Real]:
+    """`radial_at` with its gradient and Laplacian."""
+    value = gradient = laplacian = 0.0
+    for particle in range(len(particles)):
+        if particle != electron:
+            d = wrap(terms.lattice, position - particles[particle])
+            r = sqrt(dot(d, d))
+            u1 = 0.0
+            first, last = _functions(terms, electron, particle)
+            for function in range(first, last):
+                if function == first or _reaches(terms, function, r):
+                    u = _evaluate(terms, function, r)
+                    value += u[0]
+                    u1 += u[1]
+                    laplacian += u[2]
+            slope = u1 / r
+            gradient += slope * d
+            laplacian += 2.0 * slope
+    return value, gradient, laplacian
+
+
+@inlined
+def pair_term(terms: RadialTerms, electron: int, other: int, displacement: Vector) -> Real:
+    """The term of two electrons."""
+    d = wrap(terms.lattice, displacement)
+    return _evaluate(terms, _functions(terms, electron, other)[0], sqrt(dot(d, d)))[0]
+
+
+@kernel
 def radial_at_adjoint(
     terms: RadialTerms,
     particles: Array,

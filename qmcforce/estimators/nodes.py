@@ -1,0 +1,19 @@
+"""Finite variance for forces where the sampling cannot be reweighted, as in diffusion Monte Carlo.
+
+The terms of the force grow as 1/d² at a distance d from a node. Within d < ε they are multiplied by a
+polynomial f(d/ε) that starts at second order (Pathak and Wagner, AIP Advances 10, 085213, 2020). Here f − 1
+has no zeroth and no first moment, so the bias is of order ε³ on each side of the node by itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+DAMPING = Polynomial([0, 0, 60, -200, 225, -84])
+# The closeness at ε, over the Q₀ of the guiding function. About one sample in 300 lies beyond.
+ONSET = 30.0
+
+
+def node_damping(closeness: np.ndarray, per_closeness: float) -> np.ndarray:
+    return DAMPING(np.sqrt(ONSET / np.maximum(closeness * per_closeness, ONSET)))

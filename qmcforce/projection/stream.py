@@ -1,0 +1,74 @@
+"""Random numbers drawn inside a kernel, which cannot know beforehand how many it will need.
+
+Each lane has its own SFC64 generator, seeded by NumPy and giving the same bits as NumPy's.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import WIDTH, Array, Real, Vector, plain, sqrt, unit_phase, vector, zeros
+
+
+class Stream(NamedTuple):
+    state: np.ndarray  # (4, lanes)
+    drawn: Array  # (1,) the last numbers
+    by_lane: np.ndarray  # (lanes,) the same memory
+
+
+def make_stream(seeds: np.random.SeedSequence) -> Stream:
+    states = [np.random.SFC64(seed).state["state"]["state"] for seed in seeds.spawn(WIDTH)]
+    drawn = zeros("real", 1)
+    return Stream(np.array(states, np.uint64).T.copy(), drawn, plain(drawn)[0])
+
+
+@kernel
+def uniform(stream: Stream) -> Real:
+    """Strictly between 0 and 1."""
+    state, bits = stream.state, np.uint64
+    for lane in range(WIDTH):
+        a, b, c, counter = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
+        output = a + b + counter
+        state[0, lane] = b ^ (b >> bits(11))
+        state[1, lane] = c + (c << bits(3))
+        state[2, lane] = ((c << bits(24)) | (c >> bits(40))) + output
+        state[3, lane] = counter + bits(1)
+        stream.by_lane[lane] = (np.int64(output >> bits(12)) + 0.5) * 2.0**-52
+    return stream.drawn[0]
+
+
+@inlined
+def shared_uniform(stream: Stream) -> float:
+    """One number for all lanes."""
+    uniform(stream)
+    return stream.by_lane[0]
+
+
+@kernel
+def _rayleigh(stream: Stream) -> Real:
+    uniform(stream)
+    for lane in range(WIDTH):
+        stream.by_lane[lane] = math.log(stream.by_lane[lane])
+    return sqrt(-2.0 * stream.drawn[0])
+
+
+@kernel
+def normal_vector(stream: Stream) -> Vector:
+    """By Box and Muller's method."""
+    first = _rayleigh(stream) * unit_phase(uniform(stream))
+    second = _rayleigh(stream) * unit_phase(uniform(stream))
+    return vector(first.real, first.imag, second.real)
+
+
+@kernel
+def draw_rotation(stream: Stream, quaternion: Array) -> None:
+    """A point of the unit 3-sphere, uniformly."""
+    share = uniform(stream)
+    first = sqrt(share) * unit_phase(uniform(stream))
+    second = sqrt(1.0 - share) * unit_phase(uniform(stream))
+    quaternion[0], quaternion[1] = first.real, first.imag
+    quaternion[2], quaternion[3] = second.real, second.imag
