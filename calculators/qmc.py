@@ -48,6 +48,7 @@ class QMC(Calculator):
         super().__init__()
         self.parameters.update(self.settings.as_dict())
         self.diagnostics: dict[str, Any] = {}
+        self._history: dict[str, np.ndarray] = {}
         self._team = world() if comm is None else Team(comm)
         self._progress = Progress(log if self._team.is_root else None)
         self._snapshot: Snapshot | None = None
@@ -101,7 +102,7 @@ class QMC(Calculator):
         engine = Engine(self.settings, self._threads, self._team, self._progress)
         outcome = engine.evaluate(system, last, np.random.SeedSequence(self.seed, spawn_key=key))
         self._evaluations += 1
-        self._snapshot, self._from_file = outcome.snapshot, False
+        self._snapshot, self._from_file, self._history = outcome.snapshot, False, outcome.history
         self.atoms, self.results, self.diagnostics = atoms, outcome.results, outcome.diagnostics
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
@@ -119,6 +120,7 @@ class QMC(Calculator):
             "atoms": _atoms_tree(self.atoms),
             "results": dict(self.results),
             "diagnostics": self.diagnostics,
+            "history": self._history,
             "wavefunction": self._snapshot.to_tree(self._team),
         }
         wavefunction_file.write(path, contents, self._team)

@@ -14,6 +14,7 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from qmcforce import resources, starting
+from qmcforce.ansatz import ansatz_setting, in_ansatz, target_of
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Optimiser, Optimum, Report
@@ -41,6 +42,7 @@ class Outcome:
     results: dict[str, Any]
     diagnostics: dict[str, Any]
     snapshot: Snapshot
+    history: dict[str, np.ndarray]  # of the optimisation, and of the energy's error as blocks merge
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,10 @@ class Engine:
         settings, seconds = self.settings, dict.fromkeys(_PHASES, 0.0)
         goal = Goal.from_settings(settings, len(system.symbols))
         schemes = plan_projection(system, settings)
+        target_of(system, settings)
         with ThreadPoolExecutor(max(1, self.threads - 1)) as pool:
             with self._phase("mean field", seconds), resources.library_threads(self.threads):
-                sampler, carried = self._make_sampler(system, last, seeds, pool)
+                sampler, carried, overlap = self._make_sampler(system, last, seeds, pool)
             sampler.prepare(self.progress.compiling)
             with resources.library_threads(1):
                 trial_goal = goal.loosened(energy=_TRIAL_ENERGY_SLACK) if schemes else goal
@@ -76,6 +79,7 @@ class Engine:
         self._warn(settled, report, production)
         diagnostics = {
             "carried": carried,
+            "conversion_overlap": overlap,
             "optimisation_converged": report.converged,
             "optimisation_iterations": report.iterations,
             "optimisation_samples": report.samples,
@@ -88,6 +92,7 @@ class Engine:
             identity=system.identity(),
             mean_field=settings.mean_field,
             twist_setting=starting.twist_setting(settings),
+            ansatz=ansatz_setting(settings),
             positions=system.positions,
             cell=system.cell,
             parameters=optimum.next_parameters,
@@ -95,11 +100,15 @@ class Engine:
             optimisation=report,
             curvature=optimum.curvature,
         )
-        return Outcome(results, diagnostics, snapshot)
+        history = {
+            "optimisation": np.reshape(optimum.history, (-1, 3)),
+            "blocking": production.blocking * [1, Hartree],
+        }
+        return Outcome(results, diagnostics, snapshot, history)
 
     def _make_sampler(
         self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence, pool: ThreadPoolExecutor
-    ) -> tuple[Sampler, bool]:
+    ) -> tuple[Sampler, bool, float]:
         settings = self.settings
         twists = starting.choose_twists(system, settings, last)
         resources.check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
@@ -113,9 +122,13 @@ class Engine:
             model, settings, twists, last, self.threads, np.random.default_rng(placing), self.team
         )
         sweeps = settings.sweeps_per_sample or _usual_sweeps(system, settings.compute_forces)
-        return Sampler(
-            model, start.parameters, start.ensembles, sweeps, moving, pool, self.team
-        ), start.carried
+        carried = start.carried and last is not None and last.ansatz == ansatz_setting(settings)
+        parameters, overlap = in_ansatz(start.parameters, system, settings, carried)
+        if overlap < 1:
+            self.progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
+        # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
+        parameters = self.team.broadcast(parameters)
+        return Sampler(model, parameters, start.ensembles, sweeps, moving, pool, self.team), carried, overlap
 
     def _settle(
         self, sampler: Sampler, goal: Goal, carried: Snapshot | None, seconds: dict[str, float]
@@ -139,11 +152,12 @@ class Engine:
 
     def _approximation(self, parameters: Parameters, report: Report) -> str:
         settings = self.settings
-        untouched = all(orbitals.occupied is None for orbitals in parameters.orbitals)
+        untouched = all(orbitals.untouched for orbitals in parameters.orbitals)
         hartree_fock = untouched and settings.mean_field.lower() == "hf" and not settings.jastrow
         omissions = {
             settings.force_estimator: settings.method != "vmc",
             "frozen-orbitals": settings.optimize != "all" and not hartree_fock,
+            "restricted-pairing": settings.pairing_cutoff or settings.embedded_orbitals,
             "unconverged-optimisation": not report.converged,
             "dropped-basis-directions": any(orbitals.mean_field.dropped for orbitals in parameters.orbitals),
         }

@@ -7,11 +7,11 @@ import numpy as np
 from qmcforce.hamiltonian.ewald import make_coulomb
 from qmcforce.hamiltonian.local_energy import Hamiltonian
 from qmcforce.hamiltonian.pseudopotential_tables import cusp_charge, make_pseudopotential
+from qmcforce.meanfield import MeanField
 from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.system import System
 from qmcforce.twists import twist_at
 from qmcforce.wavefunctions.basis import Basis
-from qmcforce.wavefunctions.determinant import make_determinant
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor, Nucleus
 from qmcforce.wavefunctions.lattice import make_lattice
 from qmcforce.wavefunctions.shells import OrbitalShells, make_basis
@@ -29,6 +29,7 @@ class Model:
         self._shells = OrbitalShells.from_pyscf(system.mol)
         self._expansion = self._shells.expansion(system.symbols)
         self._bases: dict[tuple[float, ...], Basis] = {}
+        self._coefficients: dict[MeanField, np.ndarray] = {}
         self.nuclei = {
             symbol: Nucleus(
                 charge=float(system.charges[system.symbols.index(symbol)]),
@@ -51,18 +52,21 @@ class Model:
         jastrow = parameters.jastrow.at(
             system.symbols, system.positions, system.charges, self.lattice, system.cell, electrons
         )
-        trials = []
-        for orbitals in parameters.orbitals:
-            spins = [
-                self._expansion @ (orbitals.mean_field.orbitals @ c)
-                for c in orbitals.occupied_or_default(*electrons)
-            ]
-            trials.append(Trial(self._basis(orbitals.twist), make_determinant(spins[0], spins[-1]), jastrow))
-        return trials
+        return [
+            Trial(
+                self._basis(own.twist),
+                own.form_or_default(*electrons).tables(self.to_functions(own)),
+                jastrow,
+            )
+            for own in parameters.orbitals
+        ]
 
-    def to_mean_field_basis(self, orbitals: Orbitals, gradient: np.ndarray) -> np.ndarray:
-        """Turn a derivative by the conjugates of the kernels' coefficients into one by `occupied`'s."""
-        return orbitals.mean_field.orbitals.conj().T @ (self._expansion.T @ gradient)
+    def to_functions(self, orbitals: Orbitals) -> np.ndarray:
+        """The mean field's orbitals as combinations of the kernels' basis functions."""
+        field = orbitals.mean_field
+        if field not in self._coefficients:
+            self._coefficients[field] = self._expansion @ field.orbitals
+        return self._coefficients[field]
 
     def _basis(self, twist: tuple[float, ...]) -> Basis:
         if twist not in self._bases:

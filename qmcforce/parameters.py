@@ -3,49 +3,53 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from qmcforce.meanfield import MeanField
+from qmcforce.wavefunctions.forms.form import Form, from_numbered
+from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
+from qmcforce.wavefunctions.forms.pairing import Pairing
+from qmcforce.wavefunctions.forms.slater import Slater
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
+
+_FORMS: dict[str, Callable[[Any], Form]] = {
+    "occupied": lambda tree: Slater(from_numbered(tree)),
+    "pairing": Pairing.from_tree,
+    "determinants": Multideterminant.from_tree,
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Orbitals:
-    """The orbitals at one twist. A molecule has one, Γ."""
+    """The mean field and Φ at one twist. A molecule has one, Γ."""
 
     twist: tuple[float, ...]  # in fractions of the reciprocal vectors
     weight: float
     mean_field: MeanField
-    # (mean-field orbitals, electrons) for each spin, or one for both. None: the mean field's own.
-    occupied: tuple[np.ndarray, ...] | None = None
+    form: Form | None = None  # None: the mean field's determinant, as such
+    untouched: bool = True  # whether Φ equals that determinant, in whatever form
 
-    def occupied_or_default(self, n_up: int, n_down: int) -> tuple[np.ndarray, ...]:
-        if self.occupied is not None:
-            return self.occupied
-        size, dtype = len(self.mean_field.levels), self.mean_field.orbitals.dtype
-        return tuple(np.eye(size, n, dtype=dtype) for n in ((n_up,) if n_up == n_down else (n_up, n_down)))
+    def form_or_default(self, n_up: int, n_down: int) -> Form:
+        field = self.mean_field
+        return self.form or Slater.lowest(len(field.levels), (n_up, n_down), field.orbitals.dtype)
 
-    def with_occupied(self, occupied: tuple[np.ndarray, ...]) -> Orbitals:
-        return dataclasses.replace(self, occupied=tuple(np.ascontiguousarray(c) for c in occupied))
+    def with_form(self, form: Form) -> Orbitals:
+        return dataclasses.replace(self, form=form, untouched=False)
 
     def to_tree(self) -> dict[str, Any]:
-        return {
-            "twist": np.array(self.twist),
-            "weight": self.weight,
-            "mean_field": self.mean_field.to_tree(),
-            "occupied": None if self.occupied is None else {str(k): c for k, c in enumerate(self.occupied)},
-        }
+        tree = {"twist": np.array(self.twist), "weight": self.weight, "mean_field": self.mean_field.to_tree()}
+        return tree | {"untouched": self.untouched} | (self.form.to_tree() if self.form else {})
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> Orbitals:
-        orbitals = cls(tuple(tree["twist"].tolist()), tree["weight"], MeanField.from_tree(tree["mean_field"]))
-        stored = tree["occupied"]
-        return (
-            orbitals if stored is None else orbitals.with_occupied(tuple(stored[k] for k in sorted(stored)))
+        form = next((read(tree[key]) for key, read in _FORMS.items() if tree.get(key)), None)
+        field = MeanField.from_tree(tree["mean_field"])
+        return cls(
+            tuple(tree["twist"].tolist()), tree["weight"], field, form, tree.get("untouched", form is None)
         )
 
 

@@ -20,20 +20,24 @@ from qmcforce.errors import InputError
 
 CHOICES = {
     "method": ("vmc", "lrdmc", "dmc"),
-    "ansatz": ("sd", "agp", "agpn", "pfaffian", "pfn"),
+    "ansatz": ("sd", "agp", "agpn", "pfaffian", "pfn", "multideterminant"),
+    "optimizer": ("sr", "linear"),
     "optimize": ("all", "jastrow", "none"),
     "twist": ("baldereschi", "special"),
     "force_estimator": ("reynolds", "hybrid"),
 }
-# The choices that this version can run. A setting that is not listed has all of its choices.
-IMPLEMENTED = {"ansatz": ("sd",)}
-# Settings that only some methods read.
-_METHODS_OF = {
-    "lattice_spacing_bohr": ("lrdmc",),
-    "dmc_timestep_au": ("dmc",),
-    "population": ("lrdmc", "dmc"),
-    "force_estimator": ("lrdmc", "dmc"),
-    "determinant_locality": ("lrdmc", "dmc"),
+ANSATZ_SETTINGS = ("ansatz", "molecular_orbitals", "pairing_cutoff", "embedded_orbitals")
+# Settings that are read only when another has one of these values.
+_NEEDS: dict[str, tuple[Any, ...]] = {
+    "lattice_spacing_bohr": ("method", "lrdmc"),
+    "dmc_timestep_au": ("method", "dmc"),
+    "population": ("method", "lrdmc", "dmc"),
+    "force_estimator": ("method", "lrdmc", "dmc"),
+    "determinant_locality": ("method", "lrdmc", "dmc"),
+    "molecular_orbitals": ("ansatz", "agpn", "pfn"),
+    "pairing_cutoff": ("ansatz", "agp", "pfaffian"),
+    "embedded_orbitals": ("ansatz", "agp", "pfaffian"),
+    "jastrow_per_atom": ("jastrow", True),
 }
 
 MAX_TWISTS = 4096
@@ -54,8 +58,15 @@ class Settings:
     spin: int | None = None
     mean_field: str = "lda"
     ansatz: str = "sd"
+    molecular_orbitals: int | None = None
+    pairing_cutoff: float | None = None
+    embedded_orbitals: int | None = None
     jastrow: bool = True
+    jastrow_per_atom: bool = False
     optimize: str = "all"
+    optimize_basis: bool = False
+    optimizer: str = "sr"
+    orbital_response: bool = True
     wavefunction: str | None = None
     target_force_error: float = 0.1
     target_energy_error: float | None = None
@@ -89,20 +100,16 @@ class Settings:
         return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items()}
 
     def _check_combination(self) -> None:
-        for name, implemented in IMPLEMENTED.items():
-            if getattr(self, name) not in implemented:
+        for name, (owner, *values) in _NEEDS.items():
+            if getattr(self, name) != getattr(Settings, name) and getattr(self, owner) not in values:
                 raise InputError(
-                    f"{name}={getattr(self, name)!r} is not implemented yet; "
-                    f"this version has {_listed(implemented)}"
-                )
-        for name, methods in _METHODS_OF.items():
-            if getattr(self, name) != getattr(Settings, name) and self.method not in methods:
-                owners = " or ".join(map(repr, methods))
-                raise InputError(
-                    f"{name} belongs to method={owners}; method={self.method!r} has no use for it"
+                    f"{name} belongs to {owner}={' or '.join(map(repr, values))}; "
+                    f"{owner}={getattr(self, owner)!r} has no use for it"
                 )
         if self.force_estimator == "hybrid" and not self.compute_forces:
             raise InputError("force_estimator='hybrid' has nothing to estimate with compute_forces=False")
+        if self.optimize_basis and self.optimize != "all":
+            raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
         if self.twist is not None and self.twists is not None:
             raise InputError("give either twist (one point) or twists (a grid to average over), not both")
         if self.optimize == "jastrow" and not self.jastrow:
@@ -282,8 +289,15 @@ _NORMALIZERS: dict[str, Callable[[str, Any], Any]] = {
     "spin": partial(_integer, least=0),
     "mean_field": _lowercase_word,
     "ansatz": _choice,
+    "molecular_orbitals": partial(_integer, least=1),
+    "pairing_cutoff": _positive,
+    "embedded_orbitals": partial(_integer, least=1),
     "jastrow": _flag,
+    "jastrow_per_atom": _flag,
     "optimize": _choice,
+    "optimize_basis": _flag,
+    "optimizer": _choice,
+    "orbital_response": _flag,
     "wavefunction": _path,
     "target_force_error": _positive,
     "target_energy_error": _positive,

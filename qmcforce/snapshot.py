@@ -19,7 +19,7 @@ from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.system import System
 from qmcforce.twists import twist_at
-from qmcforce.wavefunctions.orbitals import carry, symmetric_form
+from qmcforce.wavefunctions.forms.frames import symmetric_form
 
 # Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
 _LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
@@ -30,6 +30,7 @@ class Snapshot:
     identity: dict[str, Any]
     mean_field: str
     twist_setting: str  # how the twists were asked for
+    ansatz: str  # likewise the form of Φ
     positions: np.ndarray
     cell: np.ndarray | None
     parameters: Parameters
@@ -66,7 +67,7 @@ class Snapshot:
 
     def carried_orbitals(self, old: Orbitals, new: MeanField, system: System) -> Orbitals:
         orbitals = Orbitals(old.twist, old.weight, new)
-        if old.occupied is None:
+        if old.untouched or old.form is None:
             return orbitals
         before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
         if np.iscomplexobj(before):
@@ -74,9 +75,7 @@ class Snapshot:
             phases = np.exp(1j * self._moves(system)[1] @ twist_at(system, old.twist).kpoint)
             before *= np.repeat(phases, np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel())[:, None]
         transport = symmetric_form(new.orbitals, new.overlap).conj().T @ before
-        return orbitals.with_occupied(
-            tuple(carry(c, old.mean_field.levels, new.levels, transport) for c in old.occupied)
-        )
+        return orbitals.with_form(old.form.carried(old.mean_field.levels, new.levels, transport))
 
     def _deformation(self, system: System) -> np.ndarray:
         return (
@@ -96,6 +95,7 @@ class Snapshot:
             "identity": self.identity,
             "mean_field": self.mean_field,
             "twist_setting": self.twist_setting,
+            "ansatz": self.ansatz,
             "positions": self.positions,
             "cell": self.cell,
             "parameters": self.parameters.to_tree(),
@@ -110,6 +110,7 @@ class Snapshot:
             identity=tree["identity"],
             mean_field=tree["mean_field"],
             twist_setting=tree["twist_setting"],
+            ansatz=tree.get("ansatz", "sd"),
             positions=tree["positions"],
             cell=tree["cell"],
             parameters=Parameters.from_tree(tree["parameters"]),

@@ -64,3 +64,14 @@ def error_factors(
     for group, correlation in zip(groups, correlations, strict=True):
         scales[group] = np.sqrt((1 + 2 * max(correlation, 0)) * count / max(count - 1, 1))
     return residuals.reshape(-1, residuals.shape[2]) * scales
+
+
+def blocking_curve(residuals: np.ndarray, samples: float, team: Team) -> np.ndarray:
+    """Rows of samples per block and the plain error, as blocks (the first axis) merge down to about eight."""
+    rows = []
+    while True:
+        count, squares = team.sum(np.array([residuals.size, np.sum(residuals**2)]))
+        rows.append((samples / count, np.sqrt(squares * count / max(count - 1, 1))))
+        if len(residuals) == 1 or count < 16:
+            return np.array(rows)
+        residuals = _merge_pairs(residuals)

@@ -17,6 +17,7 @@ from qmcforce.sampling.pack import Measure, Pack
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.wavefunctions.lanes import plain
+from tests.forms import random_form
 from tests.twin import Twin
 
 TRICLINIC = np.array([[4.4, 0.2, 0], [0.9, 4.8, -0.3], [0.5, -0.7, 5.1]])
@@ -38,6 +39,19 @@ CASES = {
     "charged left-handed cell": ("H3He", _FOUR, TRICLINIC[[1, 0, 2]], {"charge": 2}),
     "twisted cell with cores": ("CH", _PAIR, 0.9 * TRICLINIC, {"twist": (0.4, -0.2, 0.1)}),
 }
+# The conformance suite: each other form of Φ, in molecules and cells, real and complex.
+CASES |= {
+    f"{name}, {ansatz}": (*CASES[name][:3], CASES[name][3] | {"ansatz": ansatz})
+    for ansatz, names in {
+        "agp": ["water", "overlapping cores", "cell", "twisted cell"],
+        "agpn": ["one core only", "cell", "twisted cell"],
+        "pfaffian": ["water", "one core only", "overlapping cores", "cell", "twisted cell"],
+        "pfn": ["water", "cell", "twisted cell"],
+        "multideterminant": ["water", "one core only", "cell", "twisted cell"],
+    }.items()
+    for name in names
+}
+OTHER_FORMS = [name for name, case in CASES.items() if "ansatz" in case[3]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +78,10 @@ class Probe:
         n = system.mol.nao
         coefficients = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if any(twist) else 0)
         orbitals = Orbitals(twist, 1.0, MeanField(coefficients, np.arange(n, dtype=float), np.eye(n), 0.0, 0))
+        if ansatz := self.settings.get("ansatz"):
+            orbitals = orbitals.with_form(
+                random_form(ansatz, n, (system.n_up, system.n_down), any(twist), rng)
+            )
         jastrow = model.starting_jastrow(self.settings.get("jastrow", True))
         directions = jastrow.free_directions()
         jastrow = jastrow.with_coefficients(
@@ -87,6 +105,10 @@ class Probe:
             old, mean_field=dataclasses.replace(old.mean_field, orbitals=coefficients), **changes
         )
         return self.changed(parameters=Parameters(self.parameters.jastrow, (new,)))
+
+    def with_form(self, form):
+        (orbitals,) = self.parameters.orbitals
+        return self.changed(parameters=Parameters(self.parameters.jastrow, (orbitals.with_form(form),)))
 
     def strained(self, strain):
         stretch = np.eye(3) + strain

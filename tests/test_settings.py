@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmcforce.errors import InputError
-from qmcforce.settings import CHOICES, IMPLEMENTED, Settings, normalized
+from qmcforce.settings import Settings, normalized
 
 NAMES = [field.name for field in dataclasses.fields(Settings)]
 
@@ -82,15 +82,6 @@ def test_values_take_one_form(name, value, canonical):
 def test_bad_settings_name_their_cause(arguments, cause):
     with pytest.raises(InputError, match=cause):
         Settings.create(**arguments)
-
-
-@pytest.mark.parametrize(("name", "choice"), [(name, c) for name in IMPLEMENTED for c in CHOICES[name]])
-def test_a_choice_is_accepted_only_if_implemented(name, choice):
-    if choice in IMPLEMENTED[name]:
-        assert getattr(Settings.create(**{name: choice}), name) == choice
-    else:
-        with pytest.raises(InputError, match="not implemented"):
-            Settings.create(**{name: choice})
 
 
 def test_replace_keeps_the_rest_and_validates():

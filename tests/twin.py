@@ -11,6 +11,7 @@ from scipy.special import erfc, eval_legendre
 
 from qmcforce.twists import twist_at
 from qmcforce.wavefunctions.harmonics import solid_harmonics
+from tests.forms import antisymmetric
 
 
 def lattice_points(vectors, reach):
@@ -44,10 +45,8 @@ class Twin:
         self.system, self.jastrow = system, parameters.jastrow
         (orbitals,) = parameters.orbitals
         self.kpoint = twist_at(system, orbitals.twist).kpoint
-        spins = [
-            orbitals.mean_field.orbitals @ c for c in orbitals.occupied_or_default(system.n_up, system.n_down)
-        ]
-        self.coefficients = spins[0], spins[-1]
+        self.orbitals = orbitals.mean_field.orbitals
+        self.form = orbitals.form_or_default(system.n_up, system.n_down)
         self.is_down = np.arange(system.n_electrons) >= system.n_up
         self.translations = lattice_points(system.lattice, 11)
 
@@ -70,19 +69,15 @@ class Twin:
         translations = lattice_points(self.system.lattice, 16)
         return translations[np.argsort(np.linalg.norm(translations, axis=1))]
 
-    def matrices(self, electrons):
-        values = self.basis(electrons)
-        return values[~self.is_down] @ self.coefficients[0], values[self.is_down] @ self.coefficients[1]
+    def phi_and_closeness(self, electrons):
+        values = self.basis(electrons) @ self.orbitals
+        return antisymmetric(self.form, values[~self.is_down], values[self.is_down])
 
     def psi(self, electrons):
-        up, down = self.matrices(electrons)
-        return np.linalg.det(up) * np.linalg.det(down) * np.exp(self.jastrow_exponent(electrons))
+        return self.phi_and_closeness(electrons)[0] * np.exp(self.jastrow_exponent(electrons))
 
     def closeness(self, electrons):
-        return sum(
-            (abs(a) ** 2).sum(axis=1) @ (abs(np.linalg.inv(a)) ** 2).sum(axis=0)
-            for a in self.matrices(electrons)
-        )
+        return self.phi_and_closeness(electrons)[1]
 
     def radial(self, function, displacement):
         r = np.linalg.norm(self.images(displacement), axis=-1).min()

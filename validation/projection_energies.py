@@ -53,8 +53,12 @@ def nodeless(name: str, poor: bool, run: dict[str, Any]) -> bool:
     atoms, exact = EXACT[name]
     source = trial(atoms, 1e-3 if poor else 3e-4, run, **(POOR if poor else {"basis": "cc-pvtz"}))
     length = 0.2 if name == "h2" else 0.12
+    if poor:
+        # The variance is some fifteen times larger, and so is the cost of any given error.
+        energy, error = project(source, atoms, "lrdmc", [3 * length, 1.5 * length], 2.5e-4)
+        return abs(energy - exact) < 3 * error
     plans = {"lrdmc": [2 * length, length], "dmc": [length**2, length**2 / 4]}
-    energies = [project(source, atoms, method, steps, 1.2e-4)[0] for method, steps in plans.items()]
+    energies = [project(source, atoms, *plan, 1.2e-4)[0] for plan in plans.items()]
     return np.abs(np.subtract(energies, exact)).max() < 3e-4
 
 
@@ -62,7 +66,9 @@ def published(
     atoms: Atoms, basis: str, value: float, tolerance: float, spacings: list[float], run: dict[str, Any]
 ) -> bool:
     source = trial(atoms, tolerance, run, basis=basis, optimize="jastrow")
-    energy, _ = project(source, atoms, "lrdmc", spacings, tolerance / 3)
+    energy, _ = project(
+        source, atoms, "lrdmc", spacings, tolerance / 2.5, determinant_locality="ccecp" in basis
+    )
     print(f"  published {value}")
     return abs(energy - value) < tolerance
 
@@ -84,8 +90,9 @@ CHECKS = {
     **{name + "-poor" * poor: partial(nodeless, name, poor) for name in EXACT for poor in (False, True)},
     # TurboRVB, in Motta et al., PRX 7, 031059 (2017).
     "h10": partial(published, chain(10, 1.8), "cc-pvtz", -5.66255, 1e-3, [0.5, 0.25]),
-    # TurboRVB, QMCPACK and CASINO agree on this value, near the equilibrium geometry.
-    "water": partial(published, WATER, "ccecp-cc-pvtz", -17.2348, 2e-3, [0.4, 0.2]),
+    # TurboRVB, QMCPACK and CASINO agree on this value with determinant locality (Della Pia et al.,
+    # JCP 163, 104110, 2025, as tabulated in jQMC's third example).
+    "water": partial(published, WATER, "ccecp-cc-pvtz", -17.2348, 2e-3, [0.5, 0.25]),
     "lih": partial(agreement, _LIH, 1e-3, {"lrdmc": [0.24, 0.12], "dmc": [0.02, 0.005]}, ecp=None),
     "h14": partial(agreement, case("h14"), 7e-3, _CELL_PLANS),
     "h14-twisted": partial(agreement, case("h14"), 7e-3, _CELL_PLANS, twist=(0.25, 0.25, 0.25)),

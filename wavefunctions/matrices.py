@@ -3,7 +3,16 @@
 from __future__ import annotations
 
 from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Number, any_lane, conjugate, squared_modulus, where
+from qmcforce.wavefunctions.lanes import (
+    Array,
+    Number,
+    Real,
+    any_lane,
+    conjugate,
+    splat,
+    squared_modulus,
+    where,
+)
 
 
 @inlined
@@ -23,10 +32,31 @@ def inner(a: Array, b: Array, n: int) -> Number:
     return even + odd
 
 
+@inlined
+def squared_norm(x: Array, n: int) -> Real:
+    total = splat(0.0)
+    for k in range(n):
+        total += squared_modulus(x[k])
+    return total
+
+
 @kernel
 def apply(matrix: Array, x: Array, rows: int, columns: int, out: Array) -> None:
-    """out = matrix · x. Four rows at a time hide the latency of the additions."""
-    for first in range(0, rows, 4):
+    """out = matrix · x. Several rows at a time hide the latency of the additions."""
+    for top in range(0, rows - 7, 8):
+        a = b = c = d = e = f = g = h = 0.0
+        for k in range(columns):
+            a += matrix[top, k] * x[k]
+            b += matrix[top + 1, k] * x[k]
+            c += matrix[top + 2, k] * x[k]
+            d += matrix[top + 3, k] * x[k]
+            e += matrix[top + 4, k] * x[k]
+            f += matrix[top + 5, k] * x[k]
+            g += matrix[top + 6, k] * x[k]
+            h += matrix[top + 7, k] * x[k]
+        out[top], out[top + 1], out[top + 2], out[top + 3] = a, b, c, d
+        out[top + 4], out[top + 5], out[top + 6], out[top + 7] = e, f, g, h
+    for first in range(rows - rows % 8, rows, 4):
         second, third, fourth = min(first + 1, rows - 1), min(first + 2, rows - 1), min(first + 3, rows - 1)
         a = b = c = d = 0.0
         for k in range(columns):
@@ -38,6 +68,21 @@ def apply(matrix: Array, x: Array, rows: int, columns: int, out: Array) -> None:
 
 
 @kernel
+def apply_transposed(matrix: Array, x: Array, start: int, stop: int, columns: int, out: Array) -> None:
+    """out = Σ x[k] matrix[k] for start ≤ k < stop."""
+    for first in range(0, columns, 4):
+        last = columns - 1
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = b = c = d = 0.0
+        for k in range(start, stop):
+            a += matrix[k, first] * x[k]
+            b += matrix[k, second] * x[k]
+            c += matrix[k, third] * x[k]
+            d += matrix[k, fourth] * x[k]
+        out[first], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@kernel
 def transpose(matrix: Array, n: int, out: Array) -> None:
     for i in range(n):
         for j in range(n):
@@ -45,8 +90,9 @@ def transpose(matrix: Array, n: int, out: Array) -> None:
 
 
 @kernel
-def invert(matrix: Array, n: int, pivots: Array) -> None:
-    """Gauss–Jordan inversion in place. Each lane picks its own pivot rows."""
+def invert(matrix: Array, n: int, pivots: Array) -> Number:
+    """Gauss–Jordan inversion in place. Each lane picks its own pivot rows. Returns the determinant."""
+    determinant = 1.0
     for k in range(n):
         largest, pivot = squared_modulus(matrix[k, k]), float(k)
         for i in range(k + 1, n):
@@ -60,6 +106,7 @@ def invert(matrix: Array, n: int, pivots: Array) -> None:
                 for j in range(n):
                     upper, lower = matrix[k, j], matrix[i, j]
                     matrix[k, j], matrix[i, j] = where(swap, lower, upper), where(swap, upper, lower)
+        determinant *= where(pivots[k] == k, matrix[k, k], -matrix[k, k])
         scale = reciprocal(matrix[k, k])
         matrix[k, k] = 1.0
         for j in range(n):
@@ -77,3 +124,4 @@ def invert(matrix: Array, n: int, pivots: Array) -> None:
                 for i in range(n):
                     left, right = matrix[i, k], matrix[i, j]
                     matrix[i, k], matrix[i, j] = where(swap, right, left), where(swap, left, right)
+    return determinant

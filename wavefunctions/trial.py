@@ -4,16 +4,10 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qmcforce.wavefunctions.antisymmetric.core import rebuild
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, State, make_state
 from qmcforce.wavefunctions.basis import Basis, add_values
 from qmcforce.wavefunctions.compiling import kernel
-from qmcforce.wavefunctions.determinant import (
-    Determinant,
-    DeterminantScratch,
-    DeterminantState,
-    make_determinant_scratch,
-    make_determinant_state,
-    rebuild,
-)
 from qmcforce.wavefunctions.harmonics import make_harmonics
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
@@ -36,7 +30,7 @@ class Jastrow(NamedTuple):
 
 class Trial(NamedTuple):
     basis: Basis
-    determinant: Determinant
+    antisymmetric: Antisymmetric
     jastrow: Jastrow
 
 
@@ -45,8 +39,7 @@ class Walkers(NamedTuple):
 
     particles: Array  # the electrons, spin up first, then the nuclei
     values: Array  # (electrons, functions) X, valid after `refresh` or a measurement
-    determinant: DeterminantState
-    determinant_scratch: DeterminantScratch
+    antisymmetric: State
     collective: CollectiveState
     scratch: FeatureScratch
 
@@ -55,18 +48,22 @@ def number_kind(trial: Trial) -> str:
     return "complex" if isinstance(trial.basis.unit, complex) else "real"
 
 
+def variant(trial: Trial) -> tuple[str, type]:
+    """What the machine code depends on."""
+    return number_kind(trial), type(trial.antisymmetric.form)
+
+
 def _count_features(jastrow: Jastrow) -> int:
     return jastrow.features.first_wave + 2 * len(jastrow.features.waves.vectors)
 
 
 def make_walkers(trial: Trial) -> Walkers:
-    n, n_up, kind = trial.jastrow.radial.n_electrons, trial.determinant.n_up, number_kind(trial)
+    n, kind = trial.jastrow.radial.n_electrons, number_kind(trial)
     n_features = _count_features(trial.jastrow)
     return Walkers(
         particles=zeros("vector", n + len(trial.basis.centres)),
-        values=zeros(kind, n, trial.determinant.by_function.shape[1]),
-        determinant=make_determinant_state(n_up, kind),
-        determinant_scratch=make_determinant_scratch(n_up, kind),
+        values=zeros(kind, n, trial.antisymmetric.by_function.shape[1]),
+        antisymmetric=make_state(trial.antisymmetric, kind),
         collective=CollectiveState(
             zeros("real", n, n_features),
             zeros("real", 2, n_features),
@@ -97,5 +94,5 @@ def refresh(trial: Trial, walkers: Walkers) -> None:
         feature_values(
             trial.jastrow.features, walkers.scratch, walkers.particles[i], walkers.collective.values[i]
         )
-    rebuild(trial.determinant, walkers.values, walkers.determinant, walkers.determinant_scratch)
+    rebuild(trial.antisymmetric, walkers.values, walkers.antisymmetric)
     rebuild_totals(trial.jastrow.couplings, walkers.collective)

@@ -10,7 +10,7 @@ from typing import Any
 
 from qmcforce.cli.config import read_config
 from qmcforce.errors import InputError
-from qmcforce.settings import CHOICES, IMPLEMENTED, Settings
+from qmcforce.settings import CHOICES, Settings
 from qmcforce.text import number
 
 _LIST_SETTINGS = ("twist", "twists", "lattice_spacing_bohr", "dmc_timestep_au")
@@ -56,7 +56,7 @@ def _name_or_table(word: str, option: str) -> str | dict[str, str]:
 
 
 def _choices(name: str) -> str:
-    return "|".join(IMPLEMENTED.get(name, CHOICES[name]))
+    return "|".join(CHOICES[name])
 
 
 # For each setting: how its text is read (None for a switch), its placeholder, and its help.
@@ -68,9 +68,20 @@ _OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
     "spin": (_number, "N", "up less down electrons (default: the atoms' moments, or the lowest)"),
     "mean_field": (_text, "NAME", "first orbitals: hf, lda or a PySCF functional (default: lda)"),
     "ansatz": (_text, _choices("ansatz"), "the antisymmetric part (default: sd)"),
+    "molecular_orbitals": (_number, "N", "agpn and pfn: how many (default: twice the up electrons)"),
+    "pairing_cutoff": (_number, "ANG", "agp and pfaffian: atoms further apart do not pair"),
+    "embedded_orbitals": (_number, "N", "agp and pfaffian: pair only N orbitals on each atom"),
     "jastrow": (None, "", "use a Jastrow factor (default: yes)"),
+    "jastrow_per_atom": (None, "", "give each atom its own three- and four-body terms"),
     "optimize": (_text, _choices("optimize"), "which parameters to optimise (default: all)"),
-    "wavefunction": (_text, "FILE", "a saved wavefunction to start from"),
+    "optimize_basis": (None, "", "optimise exponents and contraction coefficients too"),
+    "optimizer": (
+        _text,
+        _choices("optimizer"),
+        "stochastic reconfiguration or the linear method (default: sr)",
+    ),
+    "orbital_response": (None, "", "add the response of frozen orbitals to the forces (default: yes)"),
+    "wavefunction": (_text, "FILE", "a saved wavefunction or a TREXIO file to start from"),
     "target_force_error": (
         _number,
         "EV_PER_ANG",
@@ -87,7 +98,7 @@ _OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
     "dmc_timestep_au": (_numbers, "TAU", "dmc's time step; several are extrapolated to zero"),
     "population": (_number, "N", "lrdmc and dmc: walkers for each thread and twist (default: automatic)"),
     "force_estimator": (_text, _choices("force_estimator"), "lrdmc and dmc (default: reynolds)"),
-    "determinant_locality": (None, "", "lrdmc and dmc: pseudopotentials act on the determinant alone"),
+    "determinant_locality": (None, "", "lrdmc and dmc: localise pseudopotentials without the Jastrow factor"),
     "seed": (_number, "N", "random seed (default: drawn, and recorded)"),
     "threads": (_number, "N", "cores to use (default: all available)"),
 }

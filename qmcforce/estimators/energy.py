@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcforce.parallel import Team
 from qmcforce.sampling.pack import Batch
-from qmcforce.statistics import BlockSums, error_factors
+from qmcforce.statistics import BlockSums, blocking_curve, error_factors
 from qmcforce.wavefunctions.lanes import WIDTH
 
 _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
@@ -96,6 +96,21 @@ class EnergySums:
 
     def twist_energies(self, team: Team) -> np.ndarray:
         return np.array([self._one_twist(blocks, team)[0][0] for blocks in self._blocks])
+
+    def blocking(self, team: Team) -> np.ndarray:
+        """Rows of samples per block, and the energy's error if such blocks were independent."""
+        sums = [np.concatenate([own.sums[:, :_SQUARE] for own in blocks], axis=2) for blocks in self._blocks]
+        totals = team.sum(np.array([own.sum(axis=(0, 2)) for own in sums]))
+        residuals = np.concatenate(
+            [
+                weight
+                * (own[:, _ENERGY] - own[:, _WEIGHT] * total[_ENERGY] / total[_WEIGHT])
+                / total[_WEIGHT]
+                for weight, own, total in zip(self._twist_weights, sums, totals, strict=True)
+            ],
+            axis=1,
+        )
+        return blocking_curve(residuals, totals[:, _COUNT].sum(), team)
 
     def _one_twist(
         self, blocks: Sequence[BlockSums], team: Team

@@ -13,9 +13,9 @@ from qmcforce.hamiltonian.nonlocal_part import add_nonlocal, nonlocal_adjoint
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres, local_part
 from qmcforce.hamiltonian.pseudopotential_tables import make_spheres
 from qmcforce.wavefunctions.adjoint import Adjoint, clear_adjoint, make_adjoint
+from qmcforce.wavefunctions.antisymmetric.core import local_value, local_value_adjoint, rebuild
 from qmcforce.wavefunctions.basis import kinetic_adjoint, values_and_kinetic
 from qmcforce.wavefunctions.compiling import kernel
-from qmcforce.wavefunctions.determinant import local_value, local_value_adjoint, rebuild
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
     collective_kinetic_adjoint,
@@ -45,7 +45,7 @@ class Tape(NamedTuple):
 
 def make_tape(trial: Trial, hamiltonian: Hamiltonian) -> Tape:
     n_electrons = hamiltonian.coulomb.n_electrons
-    shape = n_electrons, trial.determinant.by_function.shape[1]
+    shape = n_electrons, trial.antisymmetric.by_function.shape[1]
     sizes = n_electrons, len(trial.basis.centres), len(trial.jastrow.radial.coefficients)
     return Tape(
         operated=zeros(number_kind(trial), *shape),
@@ -80,11 +80,11 @@ def local_energy(
             trial.basis, walkers.scratch.harmonics, particles[i], drift, walkers.values[i], tape.operated[i]
         )
         if tape.spheres.counts[i]:
-            add_nonlocal(trial, walkers, tape.spheres, potential, rotations[i], i, tape.operated[i])
-    rebuild(trial.determinant, walkers.values, walkers.determinant, walkers.determinant_scratch)
-    return total + local_value(
-        trial.determinant, walkers.determinant, tape.operated, walkers.determinant_scratch
-    )
+            add_nonlocal(
+                trial, walkers, tape.spheres, potential, rotations[i], i, tape.operated[i], tape.values_bar[i]
+            )
+    rebuild(trial.antisymmetric, walkers.values, walkers.antisymmetric)
+    return total + local_value(trial.antisymmetric, walkers.antisymmetric, tape.operated)
 
 
 @kernel
@@ -99,9 +99,7 @@ def reverse_sweep(
     """Complete `tape.energy` and `tape.log`, after a forward sweep with `with_adjoint`."""
     jastrow, particles, potential = trial.jastrow, walkers.particles, hamiltonian.pseudopotential
     energy, log = tape.energy, tape.log
-    local_value_adjoint(
-        trial.determinant, walkers.determinant, walkers.determinant_scratch, tape.values_bar, tape.operated
-    )
+    local_value_adjoint(trial.antisymmetric, walkers.antisymmetric, tape.values_bar, tape.operated)
     clear(tape.collective.fields)
     for i in range(len(walkers.values)):
         energy_share, log_share = kinetic_adjoint(

@@ -9,15 +9,16 @@ from __future__ import annotations
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres
 from qmcforce.hamiltonian.quadrature import rotate
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, to_orbitals
 from qmcforce.wavefunctions.basis import add_values, contract
-from qmcforce.wavefunctions.compiling import inlined
+from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
     collective_at_adjoint,
     collective_change,
 )
 from qmcforce.wavefunctions.jastrow.radial import radial_at, radial_at_adjoint
-from qmcforce.wavefunctions.lanes import Array, Real, Vector, dot, exp, row, splat, sqrt, where
+from qmcforce.wavefunctions.lanes import Array, Real, Vector, clear, dot, exp, row, splat, sqrt, where
 from qmcforce.wavefunctions.trial import Trial, Walkers
 
 
@@ -36,6 +37,16 @@ def angular_weight(spheres: Spheres, i: int, slot: int, cosine: Real) -> tuple[R
     return weight, by_radius, by_cosine
 
 
+@kernel
+def _ratio_at(trial: Trial, walkers: Walkers, i: int, position: Vector, scratch: Array) -> Real:
+    """Re Φ′/Φ, right after `refresh`."""
+    state = walkers.antisymmetric
+    clear(scratch)
+    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), scratch)
+    to_orbitals(trial.antisymmetric, i, scratch, state.proposed)
+    return ratio_with(trial.antisymmetric, state, i, state.proposed).real
+
+
 @inlined
 def add_nonlocal(
     trial: Trial,
@@ -45,9 +56,10 @@ def add_nonlocal(
     rotation: Array,
     i: int,
     operated: Array,
+    scratch: Array,
 ) -> None:
     jastrow, particles = trial.jastrow, walkers.particles
-    points, with_jastrow = potential.points, jastrow.present and potential.sees_jastrow
+    points, with_jastrow = potential.points, jastrow.present
     before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
@@ -59,8 +71,10 @@ def add_nonlocal(
             if with_jastrow:
                 change = collective_change(jastrow.features, walkers.scratch, walkers.collective, i, position)
                 ratio = exp(change + radial_at(jastrow.radial, particles, i, position) - before)
-            spheres.jastrow_ratios[i, slot, q] = ratio
             weight = angular_weight(spheres, i, slot, dot(direction, d) / r)[0]
+            if potential.determinant_locality:
+                ratio = where(weight * _ratio_at(trial, walkers, i, position, scratch) < 0.0, ratio, 1.0)
+            spheres.jastrow_ratios[i, slot, q] = ratio
             add_values(trial.basis, walkers.scratch.harmonics, position, weight * ratio, operated)
 
 
@@ -98,7 +112,7 @@ def nonlocal_adjoint(
     energy: Adjoint,
 ) -> None:
     electron = walkers.particles[i]
-    points, with_jastrow = potential.points, trial.jastrow.present and potential.sees_jastrow
+    points, with_jastrow = potential.points, trial.jastrow.present
     total = splat(0.0)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
@@ -115,11 +129,16 @@ def nonlocal_adjoint(
                 trial.basis, walkers.scratch.harmonics, position, operated_bar, seed, energy
             )
             position_bar = seed * gradient
+            term = (
+                where(seed * value < 0.0, seed * value, 0.0)
+                if potential.determinant_locality
+                else seed * value
+            )
             if with_jastrow:
                 position_bar += _jastrow_at_adjoint(
-                    trial, walkers, bar, i, position, seed * value, with_parameters, energy
+                    trial, walkers, bar, i, position, term, with_parameters, energy
                 )
-            total += seed * value
+            total += term
             centre_bar += position_bar
             d_bar += dot(position_bar, direction) * unit
             d_bar += ratio * value * (by_radius * unit + (by_cosine / r) * (direction - cosine * unit))

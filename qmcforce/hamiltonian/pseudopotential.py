@@ -34,7 +34,8 @@ class Pseudopotential(NamedTuple):
     channels: np.ndarray  # (atoms, channels + 1) bounds in `terms`: the local channel, then l = 0, 1, …
     terms: np.ndarray  # (terms, 3) n, α and c of c r^(n − 1) exp(−α r²)
     points: np.ndarray  # (points, 3) the quadrature rule
-    sees_jastrow: bool = True  # False: the non-local part acts on the determinant alone
+    # Where a projection cannot hop, it keeps a potential instead. That may ignore the Jastrow factor.
+    determinant_locality: bool = False
 
 
 class Spheres(NamedTuple):

@@ -55,6 +55,7 @@ class Optimum:
     next_parameters: Parameters  # where the next geometry should start
     curvature: Curvature | None = None
     tally: Tally | None = None  # samples already taken with the sampler's parameters
+    history: Sequence[tuple[float, float, float]] = ()  # each step's energy, error and variance, in eV
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +80,7 @@ class Optimiser:
         self._report = Report()
         self._remembered = np.inf
         self._curvature: Curvature | None = None
+        self._history: list[tuple[float, float, float]] = []
         self._recentre(orbitals)
 
     def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
@@ -89,7 +91,9 @@ class Optimiser:
             if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
                 return optimum
             self._from_scratch()
-        return Optimum(self._report, self._remembered, self._sampler.parameters, self._curvature)
+        return Optimum(
+            self._report, self._remembered, self._sampler.parameters, self._curvature, None, self._history
+        )
 
     def _from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
@@ -121,7 +125,9 @@ class Optimiser:
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
                 # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
                 following = self._chart.parameters(self._position + change)
-                return Optimum(self._report, 2 * samples, following, self._curvature, self._tally)
+                return Optimum(
+                    self._report, 2 * samples, following, self._curvature, self._tally, self._history
+                )
             self._move(change)
             samples = wanted
         return None
@@ -217,7 +223,7 @@ class Optimiser:
             started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient = sample_gradient(
-                    sampler, samples, self._chart.directions, bool(self._chart.frames), self._goal.with_forces
+                    sampler, samples, self._chart.directions, bool(self._chart.forms), self._goal.with_forces
                 )
             estimate = gradient.estimate
             report.iterations += 1
@@ -237,9 +243,13 @@ class Optimiser:
             most_steps = min(round(remembered / samples), 2 * _MEMORY)
             gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
         self._curvature = gradient.curvature
-        self._tally, step = gradient.tally, sampler.team.broadcast(self._chart.step(gradient, remembered))
+        self._tally, step = (
+            gradient.tally,
+            sampler.team.broadcast(self._chart.step(self._position, gradient, remembered)),
+        )
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
+        self._history.append((energy, error, estimate.variance * Hartree**2))
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
         self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
@@ -262,7 +272,7 @@ class Optimiser:
             self._move(good.position - self._position)
         else:
             self._sampler.use(good.chart.parameters(good.position))
-            self._recentre(bool(self._chart.frames))
+            self._recentre(bool(self._chart.forms))
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self._report, self._goal

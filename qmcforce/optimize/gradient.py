@@ -45,7 +45,8 @@ class Gradient:
     jastrow: np.ndarray  # (2, parameters)
     jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
     curvature: Curvature
-    orbitals: list[np.ndarray]  # for each twist (2, 2 spins, mean-field orbitals, electrons); empty if frozen
+    orbitals: list[np.ndarray]  # for each twist (2, the kernels' parameters of Φ); empty if frozen
+    to_functions: list[np.ndarray]  # for each twist, `Model.to_functions`
 
 
 def sample_gradient(
@@ -86,14 +87,13 @@ def sample_gradient(
     with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
     whole = np.tensordot(weights, _covariances(totals.sum(axis=0)), 1)[1:, 1:]
     orbital_gradients = []
-    for twist, own in enumerate(sampler.parameters.orbitals if orbitals else ()):
+    for twist in range(n_twists if orbitals else 0):
         by_half = [
             sum(orbital_sums[half, twist, thread] for thread in range(sampler.threads)) for half in range(2)
         ]
         sums = team.sum(np.array(by_half))
-        weight, weighted_energy = totals[:, twist, 0, :2].T.reshape(2, 2, 1, 1, 1)
-        gradient = 2 * (sums[:, 1] - sums[:, 0] * weighted_energy / weight) / weight
-        orbital_gradients.append(sampler.model.to_mean_field_basis(own, gradient))
+        weight, weighted_energy = totals[:, twist, 0, :2].T.reshape(2, 2, 1)
+        orbital_gradients.append(2 * (sums[:, 1] - sums[:, 0] * weighted_energy / weight) / weight)
     return Gradient(
         tally=tally,
         estimate=tally.estimate(),
@@ -101,6 +101,7 @@ def sample_gradient(
         jastrow_variance=with_energy[:, n:],
         curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:]),
         orbitals=orbital_gradients,
+        to_functions=[sampler.model.to_functions(own) for own in sampler.parameters.orbitals],
     )
 
 

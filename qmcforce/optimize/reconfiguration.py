@@ -2,8 +2,8 @@
 
 S = cov(O, O) is Sorella's metric (Nakano et al., JCP 152, 204121, 2020, Sec. VII A), and K = ⟨O|H − E|O⟩.
 The explicit method drops K and is stable only for τ below the inverse of the highest excitation. With K any
-τ is stable, so there is no step to tune. S and K are sampled for the Jastrow factor. For the orbitals
-they are the mean field's, 1 and the level gaps, so no matrix over orbital parameters is ever formed.
+τ is stable, so there is no step to tune. S and K are sampled for the Jastrow factor. For Φ they
+come from its form's mean-field model, so no matrix over its parameters is ever formed.
 """
 
 from __future__ import annotations
@@ -14,17 +14,15 @@ import numpy as np
 
 from qmcforce.optimize.gradient import Gradient
 from qmcforce.parameters import Parameters
-from qmcforce.wavefunctions.orbitals import canonical_frame
 
-# 1/τ in hartree. For the orbitals it also stands in for the repulsion that level gaps leave out.
-_JASTROW_RATE, _ORBITAL_RATE = 0.1, 0.3
+_JASTROW_RATE = 0.1  # 1/τ in hartree
 # Times 1/samples, a prior against large changes of parameters that the samples hardly probe.
 _RIDGE = 0.5
 # Times 1/√samples, the weight in 1/hartree of the variance beside the energy. A few samples fix stiff,
 # short-ranged parameters through the variance, and hardly at all through the energy. The bias that this
 # brings falls as fast as the noise does.
 _VARIANCE_WEIGHT = 4.0
-_SAMPLES_PER_ROTATION = 1.5
+_SAMPLES_PER_PARAMETER = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,66 +46,49 @@ class Step:
 
 
 class Chart:
-    """Real coordinates around a wavefunction: Jastrow parameters, then occupied-to-empty rotations."""
+    """Real coordinates around a wavefunction: the Jastrow parameters, then those of Φ at each twist."""
 
     def __init__(self, origin: Parameters, electrons: tuple[int, int], orbitals: bool) -> None:
         self.origin = origin
         self.directions = origin.jastrow.free_directions()
-        self.frames = [
-            [canonical_frame(own.mean_field.levels, c) for c in own.occupied_or_default(*electrons)]
+        self.forms = [
+            own.form_or_default(*electrons).chart(own.mean_field.levels)
             for own in (origin.orbitals if orbitals else ())
         ]
-        metrics, stiffnesses = [np.zeros(0)], [np.zeros(0)]
-        for weight, frames in zip(origin.twist_weights, self.frames, strict=False):
-            for frame in frames:
-                gaps = np.repeat(frame.gaps.ravel(), 2 if np.iscomplexobj(frame.empty) else 1)
-                metrics.append(np.full(len(gaps), weight * 2 / len(frames)))
-                stiffnesses.append(metrics[-1] * (np.maximum(gaps, 0) + _ORBITAL_RATE))
-        self._orbital_metric, self._orbital_stiffness = np.concatenate(metrics), np.concatenate(stiffnesses)
-        self.size = self.directions.shape[1] + len(self._orbital_metric)
+        self._ends = np.cumsum([self.directions.shape[1], *(chart.size for chart in self.forms)])
+        self.size = int(self._ends[-1])
 
     def parameters(self, coordinates: np.ndarray) -> Parameters:
-        used = self.directions.shape[1]
+        shift, *by_twist = np.split(coordinates, self._ends[:-1])
         jastrow = self.origin.jastrow.with_coefficients(
-            self.origin.jastrow.coefficients + self.directions @ coordinates[:used]
+            self.origin.jastrow.coefficients + self.directions @ shift
         )
         orbitals = list(self.origin.orbitals)
-        for twist, frames in enumerate(self.frames):
-            occupied = []
-            for frame in frames:
-                count = frame.gaps.size * (2 if np.iscomplexobj(frame.empty) else 1)
-                rotation = coordinates[used : used + count].view(frame.empty.dtype).reshape(frame.gaps.shape)
-                occupied.append(frame.occupied + frame.empty @ rotation)
-                used += count
-            orbitals[twist] = orbitals[twist].with_occupied(tuple(occupied))
+        for twist, (chart, own) in enumerate(zip(self.forms, by_twist, strict=True)):
+            orbitals[twist] = orbitals[twist].with_form(chart.form(own))
         return Parameters(jastrow, tuple(orbitals))
 
-    def step(self, gradient: Gradient, remembered: float) -> Step:
+    def step(self, coordinates: np.ndarray, gradient: Gradient, remembered: float) -> Step:
         """`remembered` is the number of samples that the parameters will rest on, this step's among them."""
-        parts = [np.zeros((2, 0))]
-        for weight, frames, by_spin in zip(
-            self.origin.twist_weights, self.frames, gradient.orbitals, strict=False
-        ):
-            for spin, frame in enumerate(frames):
-                own = by_spin.sum(axis=1) if len(frames) == 1 else by_spin[:, spin, :, : frame.gaps.shape[1]]
-                parts.append((weight * frame.empty.conj().T @ own).reshape(2, -1).view(float))
-        orbital_gradients = np.hstack(parts)
-        orbital_steps = -orbital_gradients / (2 * self._orbital_stiffness)
-        jastrow_gradients = (
-            gradient.jastrow + _VARIANCE_WEIGHT / np.sqrt(remembered) * gradient.jastrow_variance
-        )
-        jastrow_steps = -jastrow_gradients @ _inverse_curvature(gradient) / 2
+        gradients = [gradient.jastrow + _VARIANCE_WEIGHT / np.sqrt(remembered) * gradient.jastrow_variance]
+        steps = [-gradients[0] @ _inverse_curvature(gradient) / 2]
+        changes = [steps[0].mean(axis=0)]
+        squared_length = changes[0] @ gradient.curvature.metric @ changes[0]
         # With few samples per parameter, a full step's noise would raise the variance and feed itself.
-        share = min(1.0, gradient.estimate.samples / (_SAMPLES_PER_ROTATION * len(self._orbital_metric) + 1))
-        jastrow, orbital = jastrow_steps.mean(axis=0), share * orbital_steps.mean(axis=0)
-        return Step(
-            gradients=np.hstack([jastrow_gradients, orbital_gradients]),
-            steps=np.hstack([jastrow_steps, orbital_steps]),
-            change=np.append(jastrow, orbital),
-            squared_length=float(
-                jastrow @ gradient.curvature.metric @ jastrow + self._orbital_metric @ orbital**2
-            ),
+        share = min(
+            1.0, gradient.estimate.samples / (_SAMPLES_PER_PARAMETER * (self.size - self._ends[0]) + 1)
         )
+        for twist, own in enumerate(np.split(coordinates, self._ends[:-1])[1:]):
+            chart, weight = self.forms[twist], self.origin.twist_weights[twist]
+            halves = np.array(
+                [chart.gradient(half, gradient.to_functions[twist]) for half in gradient.orbitals[twist]]
+            )
+            own_steps, own_length = chart.steps(own, halves)
+            gradients.append(weight * halves)
+            steps.append(own_steps)
+            changes.append(share * own_steps.mean(axis=0) - chart.slack(own))
+            squared_length += weight * share**2 * own_length
+        return Step(np.hstack(gradients), np.hstack(steps), np.concatenate(changes), float(squared_length))
 
 
 def _inverse_curvature(gradient: Gradient) -> np.ndarray:

@@ -85,17 +85,17 @@ def _diffuse(trial: Trial, tau: float, walkers: Walkers, work: Workspace, time_l
 
 
 @kernel
-def _t_moves(trial: Trial, tau: float, walkers: Walkers, work: Workspace, allowed: bool) -> None:
+def _t_moves(trial: Trial, tau: float, walkers: Walkers, work: Workspace, determinant_locality: bool) -> None:
     """After `weigh`. Each electron stays with weight 1, or hops with weight τ × rate."""
     table = work.neighbours
     for i in range(len(work.idle)):
-        if allowed and table.counts[i]:
+        if table.counts[i]:
             mark = uniform(work.stream) * (1.0 / tau + table.total_rates[i])
             position, moved = choose_hop(table, i, walkers.particles[i], mark)
             if any_lane(moved):
                 hop(trial, walkers, table, i, position, moved)
                 table.counts[i] = 0
-                weigh(trial, walkers, table, allowed)
+                weigh(trial, walkers, table, determinant_locality)
 
 
 @inlined
@@ -108,14 +108,14 @@ def propagate_by_diffusion(
     weight, weights, energies, last = splat(1.0), splat(0.0), splat(0.0), splat(0.0)
     for step in range(steps + 1):
         if step:
-            _t_moves(trial, tau, walkers, work, potential.sees_jastrow)
+            _t_moves(trial, tau, walkers, work, potential.determinant_locality)
             _diffuse(trial, tau, walkers, work, (steps - step) * tau)
         energy = potential_energy(hamiltonian, walkers.particles, work) - rules.reference_energy
         for i in range(len(work.idle)):
             if work.spheres.counts[i]:
                 draw_rotation(work.stream, work.turn)
             complete_points(trial, walkers, table, work.spheres, potential.points, work.turn, i)
-        energy += weigh(trial, walkers, table, potential.sees_jastrow)
+        energy += weigh(trial, walkers, table, potential.determinant_locality)
         limited = maximum(-limit, minimum(limit, energy))
         if step:
             # Rejections slow the diffusion, and branching is slowed to match.

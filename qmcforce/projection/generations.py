@@ -53,7 +53,7 @@ def _sort_core_first(trial: Trial, rules: Rules, particles: Array, idle: Array) 
     """Electrons of a spin are alike, so put the fast ones of all lanes on the same clocks."""
     lattice, nuclei = trial.basis.lattice, trial.basis.centres
     for last in range(1, len(idle)):
-        for i in range(last, trial.determinant.n_up if last >= trial.determinant.n_up else 0, -1):
+        for i in range(last, trial.antisymmetric.n_up if last >= trial.antisymmetric.n_up else 0, -1):
             first, second = particles[i - 1], particles[i]
             swap = core_distance(rules, lattice, nuclei, second) < core_distance(
                 rules, lattice, nuclei, first

@@ -115,7 +115,7 @@ def propagate_on_lattice(
             draw_rotation(work.stream, work.turn)
             lay_grids(rules, lattice, trial.basis.centres, table, work.turn, i, particles[i])
             complete_points(trial, walkers, table, work.spheres, potential.points, work.turn, i)
-        energy += weigh(trial, walkers, table, potential.sees_jastrow)
+        energy += weigh(trial, walkers, table, potential.determinant_locality)
         energy += potential_bound(rules, lattice, particles, table)
         clock = 0.0
         for i in range(n_electrons):

@@ -13,9 +13,9 @@ import numpy as np
 from qmcforce.hamiltonian.nonlocal_part import angular_weight
 from qmcforce.hamiltonian.pseudopotential import Spheres
 from qmcforce.hamiltonian.quadrature import rotate
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, replace, to_orbitals
 from qmcforce.wavefunctions.basis import add_values, values_and_derivatives
 from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.determinant import ratio_with, replace_orbitals, to_orbitals
 from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
 from qmcforce.wavefunctions.jastrow.features import feature_derivatives, feature_values
 from qmcforce.wavefunctions.jastrow.radial import pair_term, radial_at, radial_derivatives
@@ -64,7 +64,7 @@ class Neighbours(NamedTuple):
 def make_neighbours(trial: Trial, walkers: Walkers, spheres: Spheres) -> Neighbours:
     """There is room for every sphere, but memory is touched only for those in use."""
     kind, (n, n_features) = number_kind(trial), walkers.collective.values.shape
-    _, n_functions, n_orbitals = trial.determinant.by_function.shape
+    _, n_functions, n_orbitals = trial.antisymmetric.by_function.shape
     shape = n, _MOST_LATTICE_POINTS + spheres.jastrow_ratios[0].size
     return Neighbours(
         own_orbitals=zeros(kind, n + 1, 5, n_orbitals),
@@ -88,7 +88,7 @@ def describe(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position
     """Fill the own rows at `place` as if electron i were at `position`."""
     values_and_derivatives(trial.basis, walkers.scratch.harmonics, position, table.functions)
     for part in range(5):
-        to_orbitals(trial.determinant, i, table.functions[part], table.own_orbitals[place, part])
+        to_orbitals(trial.antisymmetric, i, table.functions[part], table.own_orbitals[place, part])
     feature_derivatives(trial.jastrow.features, walkers.scratch, position, table.own_features[place])
 
 
@@ -97,15 +97,15 @@ def own_terms(
     trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, place: int
 ) -> tuple[Number, Real, Vector, Real]:
     """After `describe` and `fill_field`: Φ′/Φ, the electron's part of J, ∇ln|Ψ| and Re −½∇²Ψ/Ψ there."""
-    determinant, state, rows = trial.determinant, walkers.determinant, table.own_orbitals[place]
-    ratio = ratio_with(determinant, state, i, rows[0])
+    part, state, rows = trial.antisymmetric, walkers.antisymmetric, table.own_orbitals[place]
+    ratio = ratio_with(part, state, i, rows[0])
     scale = reciprocal(ratio)
     drift = vector(
-        (ratio_with(determinant, state, i, rows[1]) * scale).real,
-        (ratio_with(determinant, state, i, rows[2]) * scale).real,
-        (ratio_with(determinant, state, i, rows[3]) * scale).real,
+        (ratio_with(part, state, i, rows[1]) * scale).real,
+        (ratio_with(part, state, i, rows[2]) * scale).real,
+        (ratio_with(part, state, i, rows[3]) * scale).real,
     )
-    laplacian, exponent = (ratio_with(determinant, state, i, rows[4]) * scale).real, splat(0.0)
+    laplacian, exponent = (ratio_with(part, state, i, rows[4]) * scale).real, splat(0.0)
     if trial.jastrow.present:
         field, own = walkers.collective.fields[i], table.own_features[place]
         n = len(field)
@@ -140,18 +140,15 @@ def complete_points(
         position, values = table.points[i, k], table.functions[0]
         clear(values)
         add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), values)
-        to_orbitals(trial.determinant, i, values, table.orbitals[i, k])
+        to_orbitals(trial.antisymmetric, i, values, table.orbitals[i, k])
         if trial.jastrow.present:
             feature_values(trial.jastrow.features, walkers.scratch, position, table.features[i, k])
             table.radial[i, k] = radial_at(trial.jastrow.radial, walkers.particles, i, position)
 
 
 @kernel
-def weigh(trial: Trial, walkers: Walkers, table: Neighbours, nonlocal_hops: bool) -> Real:
-    """Fill in the rates of all hops. Returns the kinetic and non-local parts of the local energy.
-
-    Without `nonlocal_hops`, the pseudopotentials act on the determinant alone and move no electron.
-    """
+def weigh(trial: Trial, walkers: Walkers, table: Neighbours, determinant_locality: bool) -> Real:
+    """Fill in the rates of all hops. Returns the kinetic and non-local parts of the local energy."""
     energy = 0.0
     for i in range(len(table.counts)):
         fill_field(trial.jastrow.couplings, walkers.collective, i)
@@ -161,16 +158,14 @@ def weigh(trial: Trial, walkers: Walkers, table: Neighbours, nonlocal_hops: bool
         for k in range(table.counts[i]):
             on_lattice, amplitude = k < table.lattice_counts[i], table.amplitudes[i, k]
             term = (
-                amplitude * ratio_with(trial.determinant, walkers.determinant, i, table.orbitals[i, k]).real
+                amplitude
+                * ratio_with(trial.antisymmetric, walkers.antisymmetric, i, table.orbitals[i, k]).real
             )
-            table.rates[i, k] = 0.0
-            if on_lattice or nonlocal_hops:
-                if trial.jastrow.present:
-                    term *= exp(
-                        table.radial[i, k] + inner(field, table.features[i, k], len(field)) - exponent
-                    )
-                table.rates[i, k] = maximum(0.0, term)
-                total_rate += table.rates[i, k]
+            if trial.jastrow.present:
+                factor = exp(table.radial[i, k] + inner(field, table.features[i, k], len(field)) - exponent)
+                term *= where(term > 0.0, factor, 1.0) if determinant_locality else factor
+            table.rates[i, k] = maximum(0.0, term)
+            total_rate += table.rates[i, k]
             if on_lattice:
                 lattice_kinetic += amplitude - table.rates[i, k]
             else:
@@ -192,7 +187,7 @@ def choose_hop(table: Neighbours, i: int, position: Vector, mark: Real) -> tuple
 @inlined
 def settle(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, moved: Mask) -> None:
     """Move electron i in some lanes, once its own rows describe it there."""
-    replace_orbitals(trial.determinant, walkers.determinant, i, table.own_orbitals[i, 0], moved)
+    replace(trial.antisymmetric, walkers.antisymmetric, i, table.own_orbitals[i, 0], moved)
     accept_features(trial.jastrow.couplings, walkers.collective, i, table.own_features[i, 0], moved)
     walkers.particles[i] = where(moved, position, walkers.particles[i])
 

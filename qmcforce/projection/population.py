@@ -14,7 +14,7 @@ from qmcforce.projection.stream import make_stream
 from qmcforce.projection.workspace import Rules, Workspace
 from qmcforce.sampling.pack import Pack
 from qmcforce.wavefunctions.lanes import WIDTH, plain, zeros
-from qmcforce.wavefunctions.trial import Trial, number_kind
+from qmcforce.wavefunctions.trial import Trial, variant
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Propagator:
     def prepare(self, trial: Trial, rules: Rules, announce: Callable[[], None]) -> None:
         """Load or compile the machine code."""
         arguments = self._arguments(trial, rules, np.zeros((1, len(self.work.idle), 4, WIDTH)), 1)
-        run_generations.prepare(number_kind(trial), arguments, announce)
+        run_generations.prepare(variant(trial), arguments, announce)
 
     def run(self, trial: Trial, rules: Rules, population: np.ndarray, count: int) -> Generations:
         """Advance a population from `make_population` in place."""

@@ -72,7 +72,7 @@ class Projection:
                 QMCWarning,
                 stacklevel=2,
             )
-        return Production(estimate, points[-1].structure_factor, timed_out), {
+        return replace(points[-1], estimate=estimate, timed_out=timed_out), {
             schemes[0].setting: np.array([scheme.step for scheme in schemes]),
             "step_energies": energies * Hartree,
             "step_energies_error": errors * Hartree,
@@ -94,7 +94,9 @@ class Projection:
             )
         populations = [list(map(make_population, twist)) for twist in np.moveaxis(np.array(packs), 0, 2)]
         hamiltonian = sampler.model.hamiltonian
-        potential = hamiltonian.pseudopotential._replace(sees_jastrow=not self._settings.determinant_locality)
+        potential = hamiltonian.pseudopotential._replace(
+            determinant_locality=self._settings.determinant_locality
+        )
         return Seedbed(
             hamiltonian=hamiltonian._replace(pseudopotential=potential),
             populations=np.array(populations),

@@ -116,6 +116,9 @@ class Projector:
         joined = combine([at_ends, self._throughout.estimate(self.team)], [1 - is_energy, is_energy])
         return replace(joined, samples=at_ends.samples)
 
+    def blocking(self) -> np.ndarray:
+        return self._throughout.blocking(self.team)
+
     def structure_factor(self) -> np.ndarray:
         return self._densities.estimate(self._sampler.model.system.n_electrons, self.team)
 

@@ -9,8 +9,8 @@ import numpy as np
 from qmcforce.estimators.warp import Warp, warped_slopes
 from qmcforce.hamiltonian.local_energy import Hamiltonian, Tape, local_energy, reverse_sweep
 from qmcforce.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.wavefunctions.antisymmetric.core import add_derivatives
 from qmcforce.wavefunctions.compiling import EntryPoint
-from qmcforce.wavefunctions.determinant import add_orbital_derivatives
 from qmcforce.wavefunctions.lanes import Array
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
 
@@ -33,9 +33,7 @@ class Records(NamedTuple):
     slopes: Array  # (samples, 2, atoms + 2) vectors: see `warped_slopes`
     parameter_slopes: Array  # (samples, 2, coefficients) of the local energy, and of ln|Ψ|
     density_waves: Array  # (samples, waves) Σ_i exp(iG·r_i) for the shortest G
-    orbital_sums: (
-        np.ndarray
-    )  # (2, 2 spins, functions, orbitals) over all samples: see `add_orbital_derivatives`
+    orbital_sums: np.ndarray  # (2, parameters of Φ) over all samples: see `add_derivative`
 
 
 @EntryPoint
@@ -65,7 +63,7 @@ def run_chain(
             )
         energy = local_energy(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_adjoint)
         records.energies[s] = energy.real
-        records.closeness[s] = walkers.determinant.closeness[0] + walkers.determinant.closeness[1]
+        records.closeness[s] = walkers.antisymmetric.closeness[0]
         records.weights[s] = guiding_weight(moves, records.closeness[s])
         for g in range(records.density_waves.shape[1]):
             records.density_waves[s, g] = tape.coulomb.electron_density[g]
@@ -79,10 +77,9 @@ def run_chain(
             records.parameter_slopes[s, 0, k] = tape.energy.parameters[k]
             records.parameter_slopes[s, 1, k] = tape.log.parameters[k]
         if records.orbital_sums.size:
-            add_orbital_derivatives(
-                trial.determinant,
-                walkers.determinant,
-                walkers.determinant_scratch,
+            add_derivatives(
+                trial.antisymmetric,
+                walkers.antisymmetric,
                 walkers.values,
                 records.weights[s],
                 energy,

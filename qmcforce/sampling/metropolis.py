@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.wavefunctions.antisymmetric.core import accept, propose, to_orbitals
 from qmcforce.wavefunctions.basis import add_values
 from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.determinant import accept, propose
 from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
 from qmcforce.wavefunctions.jastrow.radial import radial_at
 from qmcforce.wavefunctions.lanes import (
@@ -58,7 +58,7 @@ def _spread(trial: Trial, moves: Moves, position: Vector) -> Real:
 @kernel
 def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Array, uniforms: Array) -> Real:
     """Try to move each electron once. Returns the number of moves accepted."""
-    jastrow, particles, state = trial.jastrow, walkers.particles, walkers.determinant
+    jastrow, particles, state = trial.jastrow, walkers.particles, walkers.antisymmetric
     accepted = 0.0
     for i in range(len(walkers.values)):
         spread = _spread(trial, moves, particles[i])
@@ -74,16 +74,15 @@ def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Ar
             exponent -= 2.0 * radial_at(jastrow.radial, particles, i, particles[i])
         clear(walkers.values[i])
         add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), walkers.values[i])
-        ratio, closeness = propose(trial.determinant, state, i, walkers.values[i])
-        other_spin = state.closeness[int(i < trial.determinant.n_up)]
-        guide_ratio = guiding_weight(moves, state.closeness[0] + state.closeness[1]) / guiding_weight(
-            moves, closeness + other_spin
-        )
+        to_orbitals(trial.antisymmetric, i, walkers.values[i], state.proposed)
+        ratio, closeness = propose(trial.antisymmetric, state, i)
+        guide_ratio = guiding_weight(moves, state.closeness[0]) / guiding_weight(moves, closeness)
         odds = (
             squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(200.0, exponent))
         )
         moved = uniforms[i] < odds
-        accept(trial.determinant, state, i, moved, closeness)
+        accept(trial.antisymmetric, state, i, moved)
+        state.closeness[0] = where(moved, closeness, state.closeness[0])
         if jastrow.present:
             accept_features(jastrow.couplings, walkers.collective, i, walkers.collective.proposed, moved)
         particles[i] = where(moved, position, particles[i])

@@ -12,7 +12,7 @@ from qmcforce.hamiltonian.local_energy import Hamiltonian, make_tape
 from qmcforce.sampling.chain import Randoms, Records, run_chain
 from qmcforce.sampling.metropolis import Moves
 from qmcforce.wavefunctions.lanes import WIDTH, plain, zeros
-from qmcforce.wavefunctions.trial import Trial, make_walkers, number_kind
+from qmcforce.wavefunctions.trial import Trial, make_walkers, variant
 
 # One sweep in ten takes long steps, so that electrons can cross between distant atoms.
 _LONG_STEP_SHARE, _LONG_STEP_FACTOR = 0.1, 3.0
@@ -62,7 +62,7 @@ class Pack:
         randoms = self.draw(np.random.default_rng(0), 0, 0, 1.0)
         records = self._records(trial, Measure(), 0)
         arguments = trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records
-        run_chain.prepare(number_kind(trial), arguments, announce)
+        run_chain.prepare(variant(trial), arguments, announce)
 
     def run(
         self,
@@ -120,7 +120,7 @@ class Pack:
         return randoms
 
     def _records(self, trial: Trial, measure: Measure, steps: int) -> Records:
-        coefficients = trial.determinant.by_function
+        part = trial.antisymmetric
         return Records(
             weights=zeros("real", steps),
             energies=zeros("real", steps),
@@ -129,5 +129,7 @@ class Pack:
             slopes=zeros("vector", steps, 2, self._n_atoms + 2 if measure.slopes else 0),
             parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),
             density_waves=zeros("complex", steps, measure.density_waves),
-            orbital_sums=np.zeros((2 if measure.orbitals else 0, *coefficients.shape), coefficients.dtype),
+            orbital_sums=np.zeros(
+                (2 if measure.orbitals else 0, part.form.n_derivatives), part.by_function.dtype
+            ),
         )

@@ -36,6 +36,7 @@ class Source(Protocol):
     def advance(self, steps: int) -> None: ...
     def estimate(self) -> Estimate: ...
     def structure_factor(self) -> np.ndarray: ...
+    def blocking(self) -> np.ndarray: ...
 
 
 def production_measure(model: Model, with_forces: bool) -> tuple[Measure, int]:
@@ -69,6 +70,9 @@ class Tally:
     def estimate(self) -> Estimate:
         return self._energies.estimate(self.team, self.parameter_samples)
 
+    def blocking(self) -> np.ndarray:
+        return self._energies.blocking(self.team)
+
     def twist_energies(self) -> np.ndarray:
         return self._energies.twist_energies(self.team)
 
@@ -81,6 +85,7 @@ class Production:
     estimate: Estimate
     structure_factor: np.ndarray
     timed_out: bool
+    blocking: np.ndarray  # see `EnergySums.blocking`
 
 
 def produce(
@@ -110,7 +115,7 @@ def sample_until(source: Source, goal: Goal, progress: Progress, begun: bool = F
         done, needed = estimate.samples, max(goal.samples_needed(estimate), least)
         progress.update(done / needed, _status(estimate))
         if done >= needed or team.broadcast(time.monotonic() - started > goal.seconds):
-            return Production(estimate, source.structure_factor(), timed_out=done < needed)
+            return Production(estimate, source.structure_factor(), done < needed, source.blocking())
         if done < least:
             _advance(source, least - done, exactly=goal.samples is not None)
         else:

@@ -8,12 +8,22 @@ from typing import Any
 
 from qmcforce.errors import InputError, RunError
 from qmcforce.parallel import Team
-from qmcforce.settings import normalized
+from qmcforce.settings import ANSATZ_SETTINGS, normalized
 from qmcforce.store.tree import load_tree, save_tree
 
 KIND, VERSION = "qmcforce-wavefunction", 1
 _TWIST_SETTINGS = {"twist", "twists"}
-_DEFINING_SETTINGS = {"basis", "ecp", "charge", "spin", "mean_field", "jastrow"} | _TWIST_SETTINGS
+_DEFINING_SETTINGS = {
+    "basis",
+    "ecp",
+    "charge",
+    "spin",
+    "mean_field",
+    "jastrow",
+    "jastrow_per_atom",
+    *_TWIST_SETTINGS,
+    *ANSATZ_SETTINGS,
+}
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) -> None:
@@ -37,7 +47,11 @@ def inherited_settings(contents: Mapping[str, Any], given: Mapping[str, Any]) ->
     chosen = set(normalized(given))
     if chosen & _TWIST_SETTINGS:
         chosen |= _TWIST_SETTINGS
-    return {name: contents["settings"][name] for name in _DEFINING_SETTINGS - chosen}
+    if "ansatz" in chosen and normalized(given)["ansatz"] != contents["settings"]["ansatz"]:
+        chosen |= set(ANSATZ_SETTINGS)
+    return {
+        name: contents["settings"][name] for name in (_DEFINING_SETTINGS - chosen) & set(contents["settings"])
+    }
 
 
 def mismatch(path: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:

@@ -8,13 +8,15 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.estimators.energy import EnergySums
 from qmcforce.estimators.warp import warp_fractions
+from qmcforce.hamiltonian.pseudopotential_tables import make_pseudopotential
 from qmcforce.parallel import Team
 from qmcforce.results import as_results
 from qmcforce.sampling.production import Production
+from qmcforce.wavefunctions.forms.conversion import Target, convert
 from qmcforce.wavefunctions.lanes import plain
-from tests.probes import CASES, Probe, assert_close, derivative
+from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
 
-CELLS = [name for name, case in CASES.items() if case[2] is not None]
+CELLS = [name for name, case in CASES.items() if case[2] is not None and not name.startswith("cell,")]
 WITH_JASTROW = [name for name in CASES if name != "bare"]
 
 
@@ -72,17 +74,43 @@ def test_adjoints_by_jastrow_coefficients(name):
     assert_close(log, derivative(lambda h: probe.with_jastrow(start + h * direction).log_psi()))
 
 
-@pytest.mark.parametrize("name", ["water", "radical with p projector", "Cartesian g shells", "twisted cell"])
-def test_adjoint_by_orbital_coefficients(name):
+@pytest.mark.parametrize(
+    "name", ["water", "radical with p projector", "Cartesian g shells", "twisted cell", *OTHER_FORMS]
+)
+def test_adjoint_by_the_parameters_of_the_antisymmetric_part(name):
     probe = Probe.named(name)
-    reading, rng = probe.run(), np.random.default_rng(4)
-    direction = probe.orbitals * rng.normal(size=probe.orbitals.shape)
-    direction = direction * np.exp(2j * rng.normal(size=direction.shape)) if "twist" in name else direction
-    sums = reading.batch.orbital_sums[0].sum(axis=0)
-    by_mean_field = reading.model.to_mean_field_basis(probe.parameters.orbitals[0], sums)
-    change = np.linalg.solve(probe.orbitals, direction)[:, : sums.shape[1]]
-    expected = derivative(lambda h: probe.with_orbitals(probe.orbitals + h * direction).log_psi())
-    assert np.vdot(by_mean_field, change).real == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
+    (orbitals,), system = probe.parameters.orbitals, probe.system()
+    chart = orbitals.form_or_default(system.n_up, system.n_down).chart(orbitals.mean_field.levels)
+    probe = probe.with_form(chart.form(np.zeros(chart.size)))
+    reading = probe.run()
+    gradient = chart.gradient(reading.batch.orbital_sums[0], reading.model.to_functions(orbitals))
+    # A step is a direction that the form can take, whatever its constraints.
+    other = np.random.default_rng(4).normal(size=(2, len(reading.batch.orbital_sums[0])))
+    other = chart.gradient(
+        other[0] + (1j * other[1] if "twist" in name else 0),
+        np.eye(*reading.model.to_functions(orbitals).shape),
+    )
+    direction = chart.steps(np.zeros(chart.size), other[None])[0][0]
+    direction /= np.linalg.norm(direction)
+    expected = derivative(lambda h: probe.with_form(chart.form(h * direction)).log_psi())
+    assert gradient @ direction == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["water", "one core only", "overlapping cores", "twisted cell"])
+def test_a_determinant_as_a_geminal_and_as_a_pfaffian_gives_the_same_terms(name):
+    probe = Probe.named(name)
+    expected, system, levels = (
+        probe.run().batch,
+        probe.system(),
+        probe.parameters.orbitals[0].mean_field.levels,
+    )
+    form = probe.parameters.orbitals[0].form_or_default(system.n_up, system.n_down)
+    for target in (Target(True, False, system.n_up + 2), Target(True), Target(True, True)):
+        form, overlap = convert(form, target, levels)
+        batch = probe.with_form(form).run().batch
+        assert overlap == 1
+        assert_close(batch.energies, expected.energies)
+        assert_close(batch.slopes, expected.slopes)
 
 
 def _assembled(reading):
@@ -90,7 +118,9 @@ def _assembled(reading):
 
     sums = EnergySums(np.ones(1), 1, reading.batch.slopes.shape[2])
     sums.add(0, 0, reading.batch)
-    results = as_results(reading.model, Production(sums.estimate(Team()), np.zeros(0), False), "", Team())
+    results = as_results(
+        reading.model, Production(sums.estimate(Team()), np.zeros(0), False, np.zeros(0)), "", Team()
+    )
     return results["forces"] * Bohr / Hartree, results.get("stress", 0) * Bohr**3 / Hartree
 
 
@@ -147,3 +177,18 @@ def test_truncations_change_forces_by_under_a_millielectronvolt_per_angstrom(nam
     # The rule goes by the potential's range, and must be the same on both sides.
     monkeypatch.setattr("qmcforce.hamiltonian.pseudopotential_tables._rule", lambda *_: rule)
     assert 0 < np.abs(_assembled(probe.run())[0] - exact).max() * 51.4 < 1e-3
+
+
+def test_determinant_locality_changes_the_energy_and_its_adjoint_together(monkeypatch):
+    probe = Probe.named("overlapping cores")
+    usual = probe.energies()
+    monkeypatch.setattr(
+        "qmcforce.model.make_pseudopotential",
+        lambda *arguments: make_pseudopotential(*arguments)._replace(determinant_locality=True),
+    )
+    direction = np.random.default_rng(6).normal(size=probe.positions.shape) / 3
+    assert np.abs(probe.energies() - usual).max() > 1e-3
+    assert_close(
+        (probe.run().gradients("energy")[:, -2:] * direction).sum(axis=(1, 2)),
+        derivative(lambda h: probe.changed(positions=probe.positions + h * direction).energies()),
+    )

@@ -26,7 +26,7 @@ STEPS = {"lrdmc": {"lattice_spacing_bohr": [0.4, 0.2]}, "dmc": {"dmc_timestep_au
 @pytest.mark.parametrize("method", STEPS)
 def test_h2_is_exact_from_a_poor_trial_function(method):
     results = evaluate(
-        chain(2, 1.4), method=method, compute_forces=False, samples=200_000, **STEPS[method], **POOR
+        chain(2, 1.4), method=method, compute_forces=False, samples=1_000_000, **STEPS[method], **POOR
     )
     assert abs(results["energy"] - EXACT_H2) < 4 * results["energy_error"] < 0.006 * Hartree
     assert results["energy_approximation"] == "fixed-node"
@@ -55,14 +55,14 @@ def test_forces_are_labelled_and_near_the_exact_ones(estimator):
 @pytest.mark.parametrize(
     ("atoms", "settings", "label"),
     [
-        (Atoms("Li"), {"ecp": None}, "fixed-node"),
+        (Atoms("Li"), {"ecp": None, "samples": 200_000, "compute_forces": False}, "fixed-node"),
         (Atoms("Be"), {}, "fixed-node"),
         (triclinic_h4(), {"twist": (0.25, 0.1, -0.3)}, "fixed-phase"),
     ],
     ids=["double grid", "pseudopotential", "twist"],
 )
 def test_the_two_methods_agree_and_lie_below_vmc(atoms, settings, label):
-    settings = settings | {"mean_field": "hf", "optimize": "none", "samples": 30_000, "seed": 1, "threads": 2}
+    settings = {"mean_field": "hf", "optimize": "none", "samples": 30_000, "seed": 1, "threads": 2} | settings
     vmc, lattice, diffusion = (
         evaluate(atoms, method=method, **settings) for method in ("vmc", "lrdmc", "dmc")
     )
@@ -74,7 +74,7 @@ def test_the_two_methods_agree_and_lie_below_vmc(atoms, settings, label):
 
 
 def test_determinant_locality_makes_the_energy_independent_of_the_jastrow_factor():
-    settings = {"method": "dmc", "determinant_locality": True, "compute_forces": False, "samples": 200_000}
+    settings = {"method": "dmc", "determinant_locality": True, "compute_forces": False, "samples": 500_000}
     first, second = (evaluate(Atoms("Be"), optimize=what, seed=1, **settings) for what in ("none", "jastrow"))
     error = np.hypot(first["energy_error"], second["energy_error"])
     assert abs(first["energy"] - second["energy"]) < 4 * error < 0.004 * Hartree
@@ -109,10 +109,12 @@ def test_faults_are_named_with_their_remedy(weight, idle, words):
     assert fault is None if words is None else words in fault and "smaller dmc_timestep_au" in fault
 
 
-def test_a_run_whose_weight_collapses_gives_no_result():
-    atoms = Atoms("Ne")
+@pytest.mark.parametrize(("limit", "value"), [("_WILDEST_WEIGHT", 1.1), ("_LEAST_EFFECTIVE_SHARE", 0.999)])
+def test_a_run_with_a_fault_gives_no_result(limit, value, monkeypatch):
+    monkeypatch.setattr(f"qmcforce.projection.health.{limit}", value)
+    atoms = chain(2, 1.4)
     with pytest.raises(RunError, match="optimised Jastrow factor"):
-        evaluate(atoms, method="dmc", ecp=None, jastrow=False, population=8, samples=20_000, **POOR)
+        evaluate(atoms, method="dmc", population=8, samples=5000, **POOR)
     assert not atoms.calc.results
 
 

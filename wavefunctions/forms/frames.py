@@ -51,3 +51,20 @@ def carry(
     lowering = np.maximum(_LEAST_GAP - frame.gaps.min(axis=0), 0)
     correction = -(outside @ coupling + 0.5 * inside * lowering) @ inside.conj().T
     return np.linalg.eigh(np.diag(new_levels) + correction + correction.conj().T)[1][:, : occupied.shape[1]]
+
+
+def carrying_rotation(
+    occupied: np.ndarray, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray
+) -> np.ndarray:
+    """`transport`, and then the smallest rotation that takes `occupied` to where `carry` would."""
+    if not occupied.size:
+        return transport
+    moved, wanted = np.linalg.qr(transport @ occupied)[0], carry(occupied, old_levels, new_levels, transport)
+    before, after, one = moved @ moved.conj().T, wanted @ wanted.conj().T, np.eye(len(transport))
+    left, _, right = np.linalg.svd(after @ before + (one - after) @ (one - before))
+    return left @ right @ transport
+
+
+def leading_directions(columns: np.ndarray, count: int) -> np.ndarray:
+    """The orthonormal vectors that best span `columns`."""
+    return np.linalg.eigh(columns @ columns.conj().T)[1][:, ::-1][:, :count]

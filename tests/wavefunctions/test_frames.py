@@ -1,7 +1,7 @@
 import numpy as np
 from scipy.stats import unitary_group
 
-from qmcforce.wavefunctions.orbitals import carry
+from qmcforce.wavefunctions.forms.frames import carry
 
 LEVELS = np.array([-1.0, -0.6, -0.3, -0.299, 0.4, 1.0, 2.5])
 

@@ -1,0 +1,73 @@
+"""One determinant of one spin, kept as M = A⁻ᵀ. Its closeness to a node is Σ_i |A_i|² |M_i|²."""
+
+from __future__ import annotations
+
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Mask, Number, Real, conjugate, splat, squared_modulus, where
+from qmcforce.wavefunctions.matrices import (
+    apply,
+    apply_transposed,
+    invert,
+    reciprocal,
+    squared_norm,
+    transpose,
+)
+
+
+@kernel
+def invert_block(rows: Array, n: int, pivots: Array, inverse: Array, row_norms: Array) -> tuple[Number, Real]:
+    """Returns the determinant and the closeness. `rows` is overwritten."""
+    for i in range(n):
+        row_norms[i] = squared_norm(rows[i], n)
+    determinant, closeness = invert(rows, n, pivots), splat(0.0)
+    transpose(rows, n, inverse)
+    for i in range(n):
+        closeness += row_norms[i] * squared_norm(inverse[i], n)
+    return determinant, closeness
+
+
+@inlined
+def propose_row(
+    inverse: Array, row_norms: Array, n: int, i: int, proposed: Array, projections: Array
+) -> tuple[Number, Real]:
+    """The ratio and the closeness, if row i were `proposed`. `projections` gets M times it."""
+    ratio = 0.0
+    for j in range(n):
+        ratio += inverse[i, j] * proposed[j]
+    scale, own_norm = reciprocal(ratio), squared_norm(inverse[i], n)
+    closeness = squared_norm(proposed, n) * own_norm * squared_modulus(scale)
+    for k in range(n):
+        if k != i:
+            projection = overlap = norm = 0.0
+            for j in range(n):
+                projection += inverse[k, j] * proposed[j]
+                overlap += conjugate(inverse[k, j]) * inverse[i, j]
+                norm += squared_modulus(inverse[k, j])
+            projections[k] = projection
+            t = projection * scale
+            closeness += row_norms[k] * (norm - 2.0 * (t * overlap).real + squared_modulus(t) * own_norm)
+    projections[i] = ratio
+    return ratio, closeness
+
+
+@inlined
+def update_inverse(inverse: Array, n: int, i: int, projections: Array, moved: Mask) -> None:
+    """Sherman and Morrison's formula."""
+    scale = where(moved, reciprocal(projections[i]), 1.0)
+    for j in range(n):
+        inverse[i, j] *= scale
+    for k in range(n):
+        if k != i:
+            factor = where(moved, projections[k], 0.0)
+            for j in range(n):
+                inverse[k, j] -= factor * inverse[i, j]
+
+
+@kernel
+def inverse_derivative(inverse: Array, n: int, along: Array, column: Array, out: Array) -> None:
+    """out = −M alongᵀ M."""
+    for i in range(n):
+        apply(along, inverse[i], n, n, column)
+        for j in range(n):
+            column[j] = -column[j]
+        apply_transposed(inverse, column, 0, n, n, out[i])

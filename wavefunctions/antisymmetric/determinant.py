@@ -1,0 +1,96 @@
+"""Φ = det A↑ det A↓. The cofactors are the two inverses. See `core` for what each kernel must do."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.antisymmetric.block import (
+    inverse_derivative,
+    invert_block,
+    propose_row,
+    update_inverse,
+)
+from qmcforce.wavefunctions.antisymmetric.state import (
+    Antisymmetric,
+    State,
+    add_orbital_derivatives,
+    spin_block,
+    spin_of,
+)
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Mask, Number, Real, where, zeros
+from qmcforce.wavefunctions.matrices import apply, squared_norm
+
+
+class Own(NamedTuple):
+    row_norms: Array  # (electrons,)
+    closeness: Array  # (3,) of each spin, and of the proposed move's
+    pivots: Array
+
+
+class Determinant(NamedTuple):
+    n_derivatives: int
+
+    @staticmethod
+    def make_state(part: Antisymmetric, kind: str) -> Own:
+        return Own(zeros("real", part.n_up + part.n_down), zeros("real", 3), zeros("real", part.n_up))
+
+
+@inlined
+def width(part: Antisymmetric, spin: int) -> int:
+    return spin_block(part, spin)[1]
+
+
+@inlined
+def factorise(part: Antisymmetric, state: State) -> None:
+    own = state.own
+    for spin in range(2):
+        first, n = spin_block(part, spin)
+        own.closeness[spin] = invert_block(
+            state.rows[first:], n, own.pivots, state.cofactors[first:], own.row_norms[first:]
+        )[1]
+    state.closeness[0] = own.closeness[0] + own.closeness[1]
+
+
+@kernel
+def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, Real]:
+    own, spin = state.own, spin_of(part, electron)
+    first, n = spin_block(part, spin)
+    ratio, own.closeness[2] = propose_row(
+        state.cofactors[first:], own.row_norms[first:], n, electron - first, state.proposed, state.columns[0]
+    )
+    return ratio, own.closeness[2] + own.closeness[1 - spin]
+
+
+@kernel
+def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> None:
+    own, spin = state.own, spin_of(part, electron)
+    first, n = spin_block(part, spin)
+    update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
+    own.row_norms[electron] = where(moved, squared_norm(state.proposed, n), own.row_norms[electron])
+    own.closeness[spin] = where(moved, own.closeness[2], own.closeness[spin])
+
+
+@kernel
+def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, moved: Mask) -> None:
+    first, n = spin_block(part, spin_of(part, electron))
+    apply(state.cofactors[first:], orbitals, n, n, state.columns[0])
+    update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
+
+
+@inlined
+def differentiate(part: Antisymmetric, state: State) -> None:
+    for spin in range(2):
+        first, n = spin_block(part, spin)
+        inverse_derivative(
+            state.cofactors[first:], n, state.operated[first:], state.columns[0], state.rows[first:]
+        )
+
+
+@inlined
+def add_derivatives(
+    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+) -> None:
+    add_orbital_derivatives(part, state, values, weight, energy, sums)

@@ -1,0 +1,100 @@
+"""What every form of Φ has: rows A = X C, where row i of X is the basis at electron i."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from qmcforce.wavefunctions.compiling import inlined, kernel
+from qmcforce.wavefunctions.lanes import Array, Number, Real, conjugate, lane_sum, zeros
+from qmcforce.wavefunctions.matrices import apply_transposed
+
+
+class Antisymmetric(NamedTuple):
+    """Spin-up electrons come first. The spin with fewer orbitals is padded with zeros."""
+
+    n_up: int
+    n_down: int
+    by_orbital: np.ndarray  # (2, orbitals, functions) Cᵀ
+    by_function: np.ndarray  # (2, functions, orbitals) C
+    form: Any  # a named tuple, whose module has the kernels that `core` asks for
+
+
+class State(NamedTuple):
+    rows: Array  # (electrons, orbitals) A for `factorise`, and then scratch
+    cofactors: Array  # (electrons, orbitals) ∂lnΦ/∂A, after `factorise` or `replace`
+    operated: Array  # (electrons, orbitals) Y C
+    closeness: Array  # (1,) grows as 1/distance² towards a node
+    proposed: Array  # (orbitals,) the row of A after the proposed move
+    columns: Array  # (2, enough) scratch
+    own: Any  # what the form keeps
+
+
+def make_antisymmetric(
+    electrons: tuple[int, int], up: np.ndarray, down: np.ndarray, form: Any
+) -> Antisymmetric:
+    """From each spin's coefficients, (functions, orbitals)."""
+    coefficients = np.zeros((2, len(up), max(up.shape[1], down.shape[1])), np.result_type(up, down))
+    coefficients[0, :, : up.shape[1]], coefficients[1, :, : down.shape[1]] = up, down
+    return Antisymmetric(*electrons, coefficients.transpose(0, 2, 1).copy(), coefficients, form)
+
+
+def make_state(part: Antisymmetric, kind: str) -> State:
+    n, (_, n_functions, width) = part.n_up + part.n_down, part.by_function.shape
+    return State(
+        rows=zeros(kind, n, width),
+        cofactors=zeros(kind, n, width),
+        operated=zeros(kind, n, width),
+        closeness=zeros("real", 1),
+        proposed=zeros(kind, width),
+        columns=zeros(kind, 2, max(2 * n, n_functions, width)),
+        own=part.form.make_state(part, kind),
+    )
+
+
+@inlined
+def spin_of(part: Antisymmetric, electron: int) -> int:
+    return int(electron >= part.n_up)
+
+
+@inlined
+def spin_block(part: Antisymmetric, spin: int) -> tuple[int, int]:
+    """The first electron of a spin, and their number."""
+    return (0, part.n_up) if spin == 0 else (part.n_up, part.n_down)
+
+
+@inlined
+def add_derivative(derivative: Number, weight: Real, energy: Number, sums: np.ndarray, slot: int) -> None:
+    """With O = ∂lnΦ/∂p, add Σ weight O* to sums[0] and Σ weight energy O* to sums[1], over the lanes."""
+    weighted = weight * conjugate(derivative)
+    sums[0, slot] += lane_sum(weighted)
+    sums[1, slot] += lane_sum(weighted * energy)
+
+
+@kernel
+def add_matrix_derivatives(
+    state: State, left: Array, right: Array, weight: Real, energy: Number, sums: np.ndarray, slot: int
+) -> int:
+    """`add_derivative` for each element of leftᵀ · right, from `slot` on. Returns the next slot."""
+    for k in range(left.shape[1]):
+        for i in range(len(left)):
+            state.columns[0, i] = left[i, k]
+        apply_transposed(right, state.columns[0], 0, len(left), right.shape[1], state.columns[1])
+        for j in range(right.shape[1]):
+            add_derivative(state.columns[1, j], weight, energy, sums, slot)
+            slot += 1
+    return slot
+
+
+@inlined
+def add_orbital_derivatives(
+    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+) -> int:
+    """The derivatives by `by_function`, in its layout."""
+    slot = 0
+    for spin in range(2):
+        first, n = spin_block(part, spin)
+        left, right = values[first : first + n], state.cofactors[first : first + n]
+        slot = add_matrix_derivatives(state, left, right, weight, energy, sums, slot)
+    return slot

@@ -1,0 +1,1 @@
+"""The forms of Φ as plain data: combinations of a mean field's orthonormal orbitals."""

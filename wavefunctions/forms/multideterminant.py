@@ -1,0 +1,129 @@
+"""A sum of determinants over one set of orthonormal orbitals, or one set for each spin."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.wavefunctions.antisymmetric.expansion import DeterminantSum
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
+from qmcforce.wavefunctions.forms.form import RATE, as_real, from_numbered, from_real, numbered
+from qmcforce.wavefunctions.forms.frames import canonical_frame, carrying_rotation
+from qmcforce.wavefunctions.forms.slater import Slater
+
+# Keeps the steps of nearly empty orbitals moderate.
+_LEAST_OCCUPATION = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Multideterminant:
+    orbitals: tuple[np.ndarray, ...]  # (mean-field orbitals, orbitals in use) for each spin, or one for both
+    up: np.ndarray  # (determinants, up electrons) the orbitals of each, in the order of its columns
+    down: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        return self.up.shape[1], self.down.shape[1]
+
+    def leading(self) -> tuple[Slater, float]:
+        """The largest determinant, and its overlap with the sum."""
+        d = np.abs(self.coefficients).argmax()
+        up, down = self.orbitals[0][:, self.up[d]], self.orbitals[-1][:, self.down[d]]
+        overlap = abs(self.coefficients[d]) / np.linalg.norm(self.coefficients)
+        return Slater((up,) if np.array_equal(up, down) else (up, down)), float(overlap)
+
+    def tables(self, to_functions: np.ndarray) -> Antisymmetric:
+        spins = [to_functions @ c for c in self.orbitals]
+        padded = np.pad(self.down, [(0, 0), (0, self.up.shape[1] - self.down.shape[1])])
+        (up, of_up), (down, of_down) = (
+            np.unique(own, axis=0, return_inverse=True) for own in (self.up, padded)
+        )
+        form = DeterminantSum(
+            n_derivatives=2 * spins[0].size + len(self.coefficients),
+            strings=np.vstack([up, down]).astype(int),
+            first_strings=np.cumsum([0, len(up), len(down)]),
+            terms=np.column_stack([of_up.ravel(), len(up) + of_down.ravel()]),
+            coefficients=self.coefficients.astype(spins[0].dtype),
+        )
+        return make_antisymmetric(self.electrons, spins[0], spins[-1], form)
+
+    def amplitudes(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def determinants(rows: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+            strings, which = np.unique(occupations, axis=0, return_inverse=True)
+            return np.linalg.det(np.moveaxis(rows[..., strings], -2, -3))[..., which.ravel()]
+
+        terms = determinants(up @ self.orbitals[0], self.up) * determinants(
+            down @ self.orbitals[-1], self.down
+        )
+        total = terms @ self.coefficients
+        return np.sign(total), np.log(np.abs(total))
+
+    def chart(self, levels: np.ndarray) -> MultideterminantChart:
+        return MultideterminantChart(self, levels)
+
+    def carried(
+        self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray
+    ) -> Multideterminant:
+        rotation = carrying_rotation(self.leading()[0].occupied[-1], old_levels, new_levels, transport)
+        return dataclasses.replace(self, orbitals=tuple(rotation @ c for c in self.orbitals))
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"determinants": vars(self) | {"orbitals": numbered(self.orbitals)}}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Multideterminant:
+        return cls(from_numbered(tree["orbitals"]), tree["up"], tree["down"], tree["coefficients"])
+
+
+class MultideterminantChart:
+    """The coefficients, then each orbital's admixture of all others. Stiffnesses come from the levels."""
+
+    def __init__(self, origin: Multideterminant, levels: np.ndarray) -> None:
+        dtype, width = origin.orbitals[0].dtype, origin.orbitals[0].shape[1]
+        coefficients = (origin.coefficients / np.linalg.norm(origin.coefficients)).astype(dtype)
+        self._origin = dataclasses.replace(origin, coefficients=coefficients)
+        self._bases = [np.hstack([c, canonical_frame(levels, c).empty]) for c in origin.orbitals]
+        energies = [levels @ np.abs(basis) ** 2 for basis in self._bases]
+        sums = energies[0][origin.up].sum(axis=1) + energies[-1][origin.down].sum(axis=1)
+        metrics, gaps = [np.ones(len(sums))], [sums - sums.min()]
+        by_spin = [
+            np.bincount(own.ravel(), np.repeat(np.abs(coefficients) ** 2, own.shape[1]), len(levels))
+            for own in (origin.up, origin.down)
+        ]
+        moves = [(n[:width] + _LEAST_OCCUPATION) * (1 + _LEAST_OCCUPATION - n[:, None]) for n in by_spin]
+        for metric, own in zip(moves if len(energies) == 2 else [moves[0] + moves[1]], energies, strict=True):
+            # Among the orbitals in use the coefficients can make the same change, and the two must share it.
+            metric[:width] = 2 * np.maximum(metric[:width], metric[:width].T)
+            metrics.append(metric)
+            gaps.append(np.abs(own[:, None] - own[:width]))
+        self._templates = [np.zeros(metric.shape, dtype) for metric in metrics]
+        self._metric, gap = (np.repeat(as_real(*parts), dtype.itemsize // 8) for parts in (metrics, gaps))
+        self._stiffness, self.size = self._metric * (gap + RATE), len(gap)
+
+    def form(self, coordinates: np.ndarray) -> Multideterminant:
+        (shift, *mixings), origin = from_real(coordinates, *self._templates), self._origin
+        parts = zip(origin.orbitals, self._bases, mixings, strict=True)
+        orbitals = tuple(c + basis @ mixing for c, basis, mixing in parts)
+        return dataclasses.replace(origin, orbitals=orbitals, coefficients=origin.coefficients + shift)
+
+    def gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        by_orbitals, by_coefficients = np.split(by_tables, [-len(self._origin.coefficients)])
+        by_spin = to_functions.conj().T @ by_orbitals.reshape(2, len(to_functions), -1)
+        pairs = zip(self._bases, by_spin if len(self._bases) == 2 else [by_spin.sum(axis=0)], strict=True)
+        mixings = [basis.conj().T @ own for basis, own in pairs]
+        for mixing in mixings:
+            # Only rotations among the orbitals in use, which keep them orthonormal.
+            inner = mixing[: mixing.shape[1]]
+            inner[...] = (inner - inner.conj().T) / 2
+        return as_real(by_coefficients, *mixings)
+
+    def steps(self, coordinates: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, float]:
+        steps = -gradients / (2 * self._stiffness)
+        return steps, float(self._metric @ steps.mean(axis=0) ** 2)
+
+    def slack(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.zeros(self.size)

@@ -1,0 +1,100 @@
+"""Geminal powers and Pfaffians (Nakano et al., JCP 152, 204121, 2020, Sec. III)."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qmcforce.wavefunctions.antisymmetric.pfaffian import Pfaffian
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
+from qmcforce.wavefunctions.forms.frames import carrying_rotation, leading_directions
+from qmcforce.wavefunctions.forms.skew import Pairs, log_pfaffian, natural_pairs
+
+if TYPE_CHECKING:
+    from qmcforce.wavefunctions.forms.form import FormChart
+
+
+class Restriction(NamedTuple):
+    """The pairing may use only these functions, and pair only some of them."""
+
+    functions: np.ndarray  # (orbitals, functions)
+    allowed: np.ndarray  # (functions, functions)
+
+
+@dataclass(frozen=True, eq=False)
+class Pairing:
+    electrons: tuple[int, int]
+    matrix: np.ndarray  # antisymmetric, over the orbitals with spin up and then with spin down
+    unpaired: np.ndarray  # (orbitals, count) with spin up
+    triplets: bool  # whether equal spins may pair
+    rank: int | None = None  # the most natural pairs that it may have
+    restriction: Restriction | None = None  # belongs to one geometry, and is not stored
+
+    @property
+    def n_orbitals(self) -> int:
+        return len(self.unpaired)
+
+    @property
+    def n_pairs(self) -> int:
+        return (sum(self.electrons) - self.unpaired.shape[1]) // 2
+
+    @functools.cached_property
+    def pairs(self) -> Pairs:
+        return natural_pairs(self.matrix)
+
+    def changed(self, **changes: Any) -> Pairing:
+        return dataclasses.replace(self, **changes)
+
+    def truncated(self) -> Pairing:
+        return self if self.rank is None else self.changed(matrix=self.pairs.first(self.rank).matrix())
+
+    def without_redundancy(self) -> Pairing:
+        """The same Φ but for a factor: the unpaired orbitals are orthonormal, and no pair uses them."""
+        if not self.unpaired.size:
+            return self
+        unpaired, one = np.linalg.qr(self.unpaired)[0], np.eye(self.n_orbitals)
+        rest = scipy.linalg.block_diag(one - unpaired @ unpaired.conj().T, one)
+        return self.changed(matrix=rest @ self.matrix @ rest.T, unpaired=unpaired)
+
+    def tables(self, to_functions: np.ndarray) -> Antisymmetric:
+        (p, q, weights), m = self.pairs.first(self.rank), self.n_orbitals
+        p, q = p * np.sqrt(weights), q * np.sqrt(weights)
+        paired = np.hstack([p, q]) if self.triplets else p + q
+        n_functions, n_unpaired = len(to_functions), self.unpaired.shape[1]
+        form = Pfaffian(
+            n_functions * ((3 if self.triplets else 1) * n_functions + n_unpaired), n_unpaired, self.triplets
+        )
+        up = to_functions @ np.hstack([paired[:m], self.unpaired])
+        return make_antisymmetric(self.electrons, up, to_functions @ paired[m:], form)
+
+    def amplitudes(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = np.block([[up, np.zeros_like(up)], [np.zeros_like(down), down]])
+        border = rows[..., : self.n_orbitals] @ self.unpaired
+        corner = np.zeros((*border.shape[:-2], border.shape[-1], border.shape[-1]))
+        return log_pfaffian(np.block([[rows @ self.matrix @ rows.mT, border], [-border.mT, corner]]))
+
+    def chart(self, levels: np.ndarray) -> FormChart:
+        from qmcforce.wavefunctions.forms.pairing_chart import PairingChart
+
+        return PairingChart(self, levels)
+
+    def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Pairing:
+        leading = leading_directions(self.matrix[self.n_orbitals :], self.electrons[1])
+        rotation = carrying_rotation(leading, old_levels, new_levels, transport)
+        both = scipy.linalg.block_diag(rotation, rotation)
+        return self.changed(
+            matrix=both @ self.matrix @ both.T, unpaired=rotation @ self.unpaired, restriction=None
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        stored = {name: getattr(self, name) for name in ("matrix", "unpaired", "triplets", "rank")}
+        return {"pairing": stored | {"electrons": list(self.electrons)}}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> Pairing:
+        return cls(tuple(tree["electrons"]), tree["matrix"], tree["unpaired"], tree["triplets"], tree["rank"])

@@ -1,0 +1,76 @@
+"""A single determinant, optimised by rotating occupied orbitals towards empty ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.wavefunctions.antisymmetric.determinant import Determinant
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
+from qmcforce.wavefunctions.forms.form import RATE, as_real, from_real, numbered
+from qmcforce.wavefunctions.forms.frames import canonical_frame, carry
+
+
+@dataclass(frozen=True, eq=False)
+class Slater:
+    occupied: tuple[np.ndarray, ...]  # (orbitals, electrons) for each spin, or one for both
+
+    @classmethod
+    def lowest(cls, size: int, electrons: tuple[int, int], dtype: Any) -> Slater:
+        """The mean field's own determinant."""
+        return cls(tuple(np.eye(size, n, dtype=dtype) for n in dict.fromkeys(electrons)))
+
+    @property
+    def electrons(self) -> tuple[int, int]:
+        return self.occupied[0].shape[1], self.occupied[-1].shape[1]
+
+    def tables(self, to_functions: np.ndarray) -> Antisymmetric:
+        spins = [to_functions @ c for c in self.occupied]
+        return make_antisymmetric(self.electrons, spins[0], spins[-1], Determinant(2 * spins[0].size))
+
+    def amplitudes(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first, second = np.linalg.slogdet(up @ self.occupied[0]), np.linalg.slogdet(down @ self.occupied[-1])
+        return first.sign * second.sign, first.logabsdet + second.logabsdet
+
+    def chart(self, levels: np.ndarray) -> SlaterChart:
+        return SlaterChart(self, levels)
+
+    def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Slater:
+        return Slater(
+            tuple(np.ascontiguousarray(carry(c, old_levels, new_levels, transport)) for c in self.occupied)
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        return {"occupied": numbered(self.occupied)}
+
+
+class SlaterChart:
+    """The metric is 1 for each spin, and the stiffness is the gap between the two levels."""
+
+    def __init__(self, origin: Slater, levels: np.ndarray) -> None:
+        self._frames = [canonical_frame(levels, c) for c in origin.occupied]
+        self._rotations = [np.zeros(frame.gaps.shape, frame.empty.dtype) for frame in self._frames]
+        gaps = np.concatenate([frame.gaps.ravel() for frame in self._frames])
+        self._spins = 2 / len(self._frames)
+        self._stiffness = self._spins * np.repeat(
+            np.maximum(gaps, 0) + RATE, self._rotations[0].itemsize // 8
+        )
+        self.size = len(self._stiffness)
+
+    def form(self, coordinates: np.ndarray) -> Slater:
+        pairs = zip(self._frames, from_real(coordinates, *self._rotations), strict=True)
+        return Slater(tuple(frame.occupied + frame.empty @ rotation for frame, rotation in pairs))
+
+    def gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        by_spin = to_functions.conj().T @ by_tables.reshape(2, len(to_functions), -1)
+        pairs = zip(self._frames, by_spin if len(self._frames) == 2 else [by_spin.sum(axis=0)], strict=True)
+        return as_real(*(frame.empty.conj().T @ own[:, : frame.gaps.shape[1]] for frame, own in pairs))
+
+    def steps(self, coordinates: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, float]:
+        steps = -gradients / (2 * self._stiffness)
+        return steps, self._spins * float(np.sum(steps.mean(axis=0) ** 2))
+
+    def slack(self, coordinates: np.ndarray) -> np.ndarray:
+        return np.zeros(self.size)
