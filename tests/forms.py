@@ -67,7 +67,10 @@ def antisymmetric(form, up, down):
     border = rows[:, : up.shape[1]] @ form.unpaired
     matrix = np.block([[rows @ form.matrix @ rows.T, border], [-border.T, np.zeros((border.shape[1],) * 2)]])
     left, weights, _ = np.linalg.svd(form.matrix)
-    scales = abs(rows @ left) ** 2 @ weights + (abs(border) ** 2).sum(axis=1)
+    highest_full = weights[2 * form.n_pairs - 1]
+    scales = highest_full * abs(rows @ left) ** 2 @ np.minimum(weights / highest_full, 1) ** 2 + (
+        abs(border) ** 2
+    ).sum(axis=1)
     scales = np.append(scales, np.ones(border.shape[1]))
     return pfaffian(matrix), scales @ abs(np.linalg.inv(matrix)) ** 2 @ scales / 2
 

@@ -170,6 +170,9 @@ class Optimiser:
         window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
         for count in range(1, 4 * length):
             rejected, wanted = self._report.rejected_steps, self._wanted_samples()
+            if 2 * self._averaged_steps() < length:
+                # The noise has fallen so far that steps of this run would have too few samples.
+                return self._average()
             step = self._measure(wanted / length, remembered=wanted)
             if self._report.rejected_steps > rejected:
                 window.clear()

@@ -37,7 +37,6 @@ from qmcforce.wavefunctions.matrices import (
     apply_transposed,
     invert,
     reciprocal,
-    squared_norm,
     transpose,
 )
 
@@ -46,7 +45,7 @@ class Own(NamedTuple):
     """The size of M is that of the electrons and the unpaired orbitals together."""
 
     duals: Array  # (size, orbitals)
-    scales: Array  # (size,) |A_i|². The closeness is Σ_i<j scale_i scale_j |V_ij|².
+    scales: Array  # (size,) `_scale`. The closeness is Σ_i<j scale_i scale_j |V_ij|².
     inverse: Array  # (size, size) V
     squares: Array  # (2, size, size) scratch; the first holds the upper half of V after a proposed move
     pivots: Array
@@ -60,6 +59,9 @@ class Pfaffian(NamedTuple):
     n_derivatives: int
     n_unpaired: int
     triplets: bool
+    emphasis: (
+        np.ndarray
+    )  # (orbitals,) makes every full pair count alike in the closeness, whatever its weight
 
     def make_state(self, part: Antisymmetric, kind: str) -> Own:
         n, (_, n_functions, n_orbitals) = part.n_up + part.n_down, part.by_function.shape
@@ -91,6 +93,14 @@ def _partners(part: Antisymmetric, electron: int) -> tuple[int, int]:
     if part.form.triplets:
         return 0, size
     return (part.n_up, size) if electron < part.n_up else (0, part.n_up)
+
+
+@kernel
+def _scale(part: Antisymmetric, row: Array) -> Real:
+    total = splat(0.0)
+    for k in range(len(row)):
+        total += part.form.emphasis[k] * squared_modulus(row[k])
+    return total
 
 
 @kernel
@@ -126,7 +136,7 @@ def factorise(part: Antisymmetric, state: State) -> None:
     own, matrix, n, size = state.own, state.own.squares[0], len(state.rows), len(state.own.inverse)
     for i in range(n):
         _set_dual(part, i, state.rows[i], splat(1.0) > 0.0, own.duals[i])
-        own.scales[i] = squared_norm(state.rows[i], len(state.proposed))
+        own.scales[i] = _scale(part, state.rows[i])
     clear(matrix)
     for i in range(n):
         first, last = _partners(part, i)
@@ -154,7 +164,7 @@ def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, R
     projections[i] -= 1.0
     for k in range(size):
         projections[k] *= reciprocal(ratio)
-    own.scales[i], closeness = squared_norm(state.proposed, len(state.proposed)), splat(0.0)
+    own.scales[i], closeness = _scale(part, state.proposed), splat(0.0)
     for k in range(size):
         total = splat(0.0)
         for j in range(k + 1, size):
@@ -173,9 +183,7 @@ def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> Non
             inverse[k, j] = where(moved, own.squares[0, k, j], inverse[k, j])
             inverse[j, k] = -inverse[k, j]
     _set_dual(part, electron, state.proposed, moved, own.duals[electron])
-    own.scales[electron] = where(
-        moved, squared_norm(state.proposed, len(state.proposed)), own.scales[electron]
-    )
+    own.scales[electron] = where(moved, _scale(part, state.proposed), own.scales[electron])
 
 
 @kernel

@@ -66,9 +66,12 @@ class Pairing:
         p, q = p * np.sqrt(weights), q * np.sqrt(weights)
         paired = np.hstack([p, q]) if self.triplets else p + q
         n_functions, n_unpaired = len(to_functions), self.unpaired.shape[1]
-        form = Pfaffian(
-            n_functions * ((3 if self.triplets else 1) * n_functions + n_unpaired), n_unpaired, self.triplets
+        relative = weights / weights[self.n_pairs - 1]
+        emphasis = np.append(
+            np.tile(relative / np.maximum(relative, 1) ** 2, 1 + self.triplets), np.ones(n_unpaired)
         )
+        n_derivatives = n_functions * ((3 if self.triplets else 1) * n_functions + n_unpaired)
+        form = Pfaffian(n_derivatives, n_unpaired, self.triplets, emphasis)
         up = to_functions @ np.hstack([paired[:m], self.unpaired])
         return make_antisymmetric(self.electrons, up, to_functions @ paired[m:], form)
 

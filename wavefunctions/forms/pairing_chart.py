@@ -18,7 +18,7 @@ from qmcforce.wavefunctions.forms.pairing import Pairing
 from qmcforce.wavefunctions.forms.skew import skewed
 
 # Near a determinant, changes among the full pairs hardly alter Φ. This much metric keeps them moderate.
-_LEAST_METRIC = 0.02
+_LEAST_METRIC, _PINNED = 0.02, 1e3
 
 
 class _Model:
@@ -28,11 +28,13 @@ class _Model:
         (p, q, weights), n = pairing.without_redundancy().pairs, pairing.n_pairs
         metric = natural_metric(weights, n)
         metric[:n, :n] += _LEAST_METRIC / np.outer(weights[:n], weights[:n])
+        # The overall scale is free. The highest full pair fixes it, so deeper ones keep their ratio to it.
+        metric[n - 1, n - 1] *= _PINNED
         self._natural, self._roots = np.hstack([p, q]), np.sqrt(np.tile(metric, (2, 2)))
         energies = np.tile(np.abs(levels - levels[n - 1]), 2)
         self._energies = energies[:, None] + energies + RATE
-        beyond = np.tile(np.arange(len(weights)) >= (pairing.rank or len(weights)), 2)
-        self._outside = self._natural[:, beyond] @ self._natural[:, beyond].conj().T
+        beyond = np.hstack([own[:, pairing.rank or len(weights) :] for own in pairing.pairs[:2]])
+        self._outside = beyond @ beyond.conj().T
 
     def _scaled(self, matrix: np.ndarray, power: int) -> np.ndarray:
         natural = self._natural
@@ -66,6 +68,7 @@ class PairingChart:
         self._free = np.nonzero(np.block([[equal_spins, opposite_spins], [0 * allowed, equal_spins]]))
         on_diagonal = self._free[1] - self._free[0] == len(allowed)
         self._scales = np.where(on_diagonal, 0.5, 0.5**0.5) if self._singlet else 1.0
+        self._unit = origin.pairs.weights[0]  # of the elements among the coordinates
         self._templates = np.zeros(len(self._free[0]), origin.matrix.dtype), origin.unpaired
         self.size = len(as_real(*self._templates))
         own_levels = levels @ np.abs(origin.unpaired) ** 2 / np.sum(np.abs(origin.unpaired) ** 2, axis=0)
@@ -75,7 +78,10 @@ class PairingChart:
     def form(self, coordinates: np.ndarray) -> Pairing:
         if not np.array_equal(coordinates, self._last[0]):
             elements, unpaired = from_real(coordinates, *self._templates)
-            matrix, unpaired = self._origin.matrix + self._spread(elements), self._origin.unpaired + unpaired
+            matrix, unpaired = (
+                self._origin.matrix + self._spread(self._unit * elements),
+                self._origin.unpaired + unpaired,
+            )
             self._last = (
                 coordinates.copy(),
                 self._origin.changed(matrix=matrix, unpaired=unpaired).truncated(),
@@ -90,16 +96,18 @@ class PairingChart:
         return self.gathered(np.block([[up, opposite], [-opposite.T, down]]), back @ unpaired.reshape(n, -1))
 
     def gathered(self, matrix: np.ndarray, unpaired: np.ndarray) -> np.ndarray:
-        """The coordinates of a change of the pairing's two arrays, or of a gradient by them."""
-        return as_real(self._collect(matrix), unpaired)
+        """The gradient by the coordinates, from that by the pairing's two arrays."""
+        return as_real(self._unit * self._collect(matrix), unpaired)
 
     def steps(self, coordinates: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, float]:
         model, steps = _Model(self.form(coordinates), self._levels), []
         for gradient in gradients:
             elements, unpaired = from_real(-gradient / 2, *self._templates)
-            steps.append(as_real(self._solve(model, elements), unpaired / self._unpaired_stiffness))
+            steps.append(
+                as_real(self._solve(model, elements) / self._unit**2, unpaired / self._unpaired_stiffness)
+            )
         elements, unpaired = from_real(np.mean(steps, axis=0), *self._templates)
-        return np.array(steps), model.squared_length(self._spread(elements)) + float(
+        return np.array(steps), model.squared_length(self._spread(self._unit * elements)) + float(
             np.linalg.norm(unpaired) ** 2
         )
 
@@ -108,7 +116,9 @@ class PairingChart:
         if self._origin.rank is None:
             return np.zeros(self.size)
         form, origin = self.form(coordinates), self._origin
-        return coordinates - self.gathered(form.matrix - origin.matrix, form.unpaired - origin.unpaired)
+        return coordinates - as_real(
+            self._collect(form.matrix - origin.matrix) / self._unit, form.unpaired - origin.unpaired
+        )
 
     def _solve(self, model: _Model, elements: np.ndarray) -> np.ndarray:
         if self._origin.rank is None and self._origin.restriction is None:
