@@ -51,6 +51,7 @@ def _distorted(name: str) -> Atoms:
 
 _CASES: dict[str, Callable[[], Atoms]] = {
     "water": lambda: _distorted("H2O"),
+    "hydroxyl": lambda: _distorted("OH"),
     "benzene": lambda: _distorted("C6H6"),
     "h14": lambda: hydrogen(14, 1.4, seed=0),
     "h54": lambda: hydrogen(54, 1.4, seed=0),

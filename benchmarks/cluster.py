@@ -66,7 +66,9 @@ def main() -> None:
     gradient_seconds, gradient = timed(sample_gradient, sampler, 32, chart.directions, True, True)
     serial["sums"] += team.take("one optimisation step")
     settling = gradient_seconds - gradient.estimate.samples * per_sample
-    serial["optimiser"] = seconds + timed(chart.step, gradient, 32)[0] + max(settling, 0)
+    serial["optimiser"] = (
+        seconds + timed(chart.step, np.zeros(chart.size), gradient, 32)[0] + max(settling, 0)
+    )
 
     print(
         f"a sample takes {per_sample * 1e3:.0f} ms; serial seconds:",

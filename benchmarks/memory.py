@@ -1,4 +1,4 @@
-"""Peak memory: of benzene as the samples grow, and of an optimisation step for 128 hydrogen atoms."""
+"""Peak memory: of benzene as the samples grow, and of an optimisation step for up to 256 hydrogen atoms."""
 
 import resource
 
@@ -23,7 +23,7 @@ def main() -> None:
         calculator.set(samples=samples)
         calculator.get_forces(benzene)
         report(f"benzene, {samples} samples")
-    for name in ("benzene", "h128"):
+    for name in ("benzene", "h128", "h256"):
         atoms = case(name)
         if atoms.pbc.any():
             QMC(optimize="none", samples=16, seed=0).get_forces(atoms)
@@ -32,7 +32,9 @@ def main() -> None:
         sampler = make_sampler(atoms, threads=2)
         system = sampler.model.system
         chart = Chart(sampler.parameters, (system.n_up, system.n_down), orbitals=True)
-        step = chart.step(sample_gradient(sampler, 512, chart.directions, True, True), 512)
+        step = chart.step(
+            np.zeros(chart.size), sample_gradient(sampler, 128, chart.directions, True, True), 128
+        )
         sampler.use(chart.parameters(step.change / np.sqrt(step.squared_length)))
         report(f"{name}, one optimisation step of {chart.size} parameters")
 

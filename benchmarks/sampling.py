@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce import meanfield
+from qmcforce.ansatz import in_ansatz
 from qmcforce.model import Model
 from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
@@ -23,7 +24,8 @@ from qmcforce.system import System
 
 def make_sampler(atoms: Atoms, threads: int = 1, team: Team | None = None, **settings: Any) -> Sampler:
     """A molecule's cost depends on where its electrons are. A cell's does not, so its orbitals are random."""
-    system, team = System.from_atoms(atoms, Settings.create(**settings)), team or Team()
+    checked, team = Settings.create(**settings), team or Team()
+    system = System.from_atoms(atoms, checked)
     twist, n, rng = settings.get("twist", (0.0, 0.0, 0.0)), system.mol.nao, np.random.default_rng(0)
     if system.periodic:
         orbitals = np.linalg.qr(
@@ -34,6 +36,7 @@ def make_sampler(atoms: Atoms, threads: int = 1, team: Team | None = None, **set
         field = meanfield.solve(system, "lda")
     model = Model(system)
     parameters = Parameters(model.starting_jastrow(True), (Orbitals(twist, 1.0, field),))
+    parameters = in_ansatz(parameters, system, checked, False)[0]
     ensemble = Ensemble.scattered(system, threads, rng)
     ensemble.step, ensemble.per_closeness = 0.37, 0.01
     seeds = np.random.SeedSequence(team.rank)

@@ -2,6 +2,9 @@
 
 import argparse
 
+import numpy as np
+from matplotlib.figure import Figure
+
 from benchmarks import yardstick
 from benchmarks.cases import NAMES, case
 from benchmarks.sampling import make_sampler, seconds_per_sample
@@ -14,17 +17,18 @@ def main() -> None:
     parser.add_argument(
         "--back-ends", nargs="+", default=yardstick.BACK_ENDS, help="PyQMC's, to take the best of"
     )
-    arguments = parser.parse_args()
+    parser.add_argument("--plot", metavar="FILE", help="draw the cost of the cubic cells against their size")
+    arguments, costs = parser.parse_args(), {}
     print(
         "| Case | Energy, µs | With forces, µs | Ratio | PyQMC's energy, µs | With forces, yardsticks |\n"
         "|---|---|---|---|---|---|"
     )
     for name in arguments.cases:
         atoms = case(name)
-        # PyQMC is too slow for the largest cell, and the triclinic one is compared with the cube.
+        # PyQMC is too slow for the largest cell, and the others are compared with their neighbours.
         unit = (
             None
-            if name in ("h256", "h54-triclinic")
+            if name in ("h256", "h54-triclinic", "hydroxyl")
             else yardstick.seconds_per_sample(atoms, arguments.back_ends)
         )
         variants = {name: {}}
@@ -35,12 +39,28 @@ def main() -> None:
         for label, settings in variants.items():
             sampler = make_sampler(atoms, **settings)
             energy, forces = (seconds_per_sample(sampler, with_forces) for with_forces in (False, True))
+            if label[1:].isdigit():
+                costs[len(atoms)] = energy, forces, unit or np.nan
             compared = f"{unit * 1e6:,.0f} | {forces / unit:.2f}" if unit else "– | –"
             own = f"{energy * 1e6:,.0f} | {forces * 1e6:,.0f} | {forces / energy:.1f}"
             print(
                 f"| {label} | {own} | {compared} |",
                 flush=True,
             )
+    if arguments.plot:
+        plot(costs, arguments.plot)
+
+
+def plot(costs: dict[int, tuple[float, float, float]], path: str) -> None:
+    figure = Figure(figsize=(4.5, 3.2), layout="constrained")
+    axes = figure.subplots()
+    labels = ["energy", "energy, forces and stress", "PyQMC's energy"]
+    axes.loglog(list(costs), 1e3 * np.array(list(costs.values())), "o-", label=labels)
+    axes.set(xlabel="Hydrogen atoms", ylabel="ms per sample")
+    axes.set_xticks(list(costs), map(str, costs))
+    axes.set_xticks([], minor=True)
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
 
 
 if __name__ == "__main__":

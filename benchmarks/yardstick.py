@@ -23,7 +23,7 @@ _WALKERS = {3: 1000, 12: 300, 20: 200, 60: 40, np.inf: 10}
 _STEPS = 3
 
 
-def _orbitals(atoms: Atoms) -> tuple[Any, Any]:
+def orbitals(atoms: Atoms) -> tuple[Any, Any]:
     sites = [(atom.symbol, atom.position) for atom in atoms]
     if not atoms.pbc.any():
         mol = gto.M(atom=sites, basis="ccecp-cc-pvdz", ecp="ccecp", verbose=0)
@@ -31,16 +31,16 @@ def _orbitals(atoms: Atoms) -> tuple[Any, Any]:
     # The cost does not depend on the orbitals' values, so free-electron-like ones spare a mean field.
     cell = periodic_gto.M(atom=sites, a=atoms.cell.array, basis="cc-pvdz", verbose=0)
     overlap = cell.pbc_intor("int1e_ovlp") + 1e-4 * np.eye(cell.nao)
-    levels, orbitals = scipy.linalg.eigh(cell.pbc_intor("int1e_kin") + 1e-3 * np.eye(cell.nao), overlap)
+    levels, vectors = scipy.linalg.eigh(cell.pbc_intor("int1e_kin") + 1e-3 * np.eye(cell.nao), overlap)
     field = periodic_scf.KRHF(cell, kpts=np.zeros((1, 3)))
-    field.mo_coeff, field.mo_energy = [orbitals], [levels]
+    field.mo_coeff, field.mo_energy = [vectors], [levels]
     field.mo_occ = [np.where(np.arange(cell.nao) < len(atoms) // 2, 2.0, 0.0)]
     return api.get_supercell(cell, np.eye(3)), field
 
 
 def seconds_per_sample(atoms: Atoms, back_ends: tuple[str, ...] = BACK_ENDS) -> float:
     """With the faster of PyQMC's ways to evaluate orbitals."""
-    system, field = _orbitals(atoms)
+    system, field = orbitals(atoms)
     walkers = next(count for most, count in _WALKERS.items() if len(atoms) <= most)
     times = []
     for back_end in back_ends:
