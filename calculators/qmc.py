@@ -17,13 +17,18 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from qmcforce import resources
 from qmcforce.engine import Engine
 from qmcforce.errors import InputError, QMCWarning, RunError
+from qmcforce.exchange.following import check_atoms, check_fit
+from qmcforce.exchange.importing import implied_settings, source_name
+from qmcforce.exchange.pyscf_objects import is_pyscf
+from qmcforce.exchange.tables import Tables
+from qmcforce.exchange.trexio_writer import check_export, write_trexio
 from qmcforce.parallel import Team, world
 from qmcforce.progress import Progress
 from qmcforce.settings import Settings, normalized
 from qmcforce.snapshot import Snapshot
 from qmcforce.starting import can_carry
 from qmcforce.store import wavefunction_file
-from qmcforce.system import System
+from qmcforce.system import System, as_atoms, imported_tables
 
 _STATE_VERSION = 1
 
@@ -43,31 +48,35 @@ class QMC(Calculator):
     def __init__(
         self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
     ) -> None:
-        settings, contents = _with_file(settings)
+        team = world() if comm is None else Team(comm)
+        settings, contents = _with_file(settings, team)
         self.settings = Settings.create(**settings)
         super().__init__()
         self.parameters.update(self.settings.as_dict())
         self.diagnostics: dict[str, Any] = {}
         self._history: dict[str, np.ndarray] = {}
-        self._team = world() if comm is None else Team(comm)
+        self._team = team
         self._progress = Progress(log if self._team.is_root else None)
         self._snapshot: Snapshot | None = None
         self._threads = self.settings.threads or resources.available_threads(self._team)
-        self._from_file = False
+        self._from_file, self._source = False, "the wavefunction"
         self._seed_streams()
         if contents is not None:
             self._start_from(contents)
 
     def set(self, **changes: Any) -> dict[str, Any]:
         """Change settings. The results are dropped; the wavefunction is kept where it still applies."""
-        changes, contents = _with_file(changes)
+        forgets = changes.get("wavefunction", "") is None and self._imported() is not None
+        changes, contents = _with_file(changes, self._team)
         old, new = self.settings.as_dict(), self.settings.replace(**changes)
         changed = {name: value for name, value in new.as_dict().items() if value != old[name]}
-        if not changed and contents is None:
+        if not changed and contents is None and not forgets:
             return {}
         self.settings = new
         self.parameters.update(changed)
         self.reset()
+        if forgets:
+            self._snapshot = None
         if "threads" in changed:
             self._threads = new.threads or resources.available_threads(self._team)
             if self._snapshot is not None:
@@ -96,7 +105,7 @@ class QMC(Calculator):
         self.results = {}
         # Ranks that disagreed about the atoms would average different problems.
         atoms = self._team.broadcast(atoms.copy())
-        system = System.from_atoms(atoms, self.settings)
+        system = self._system(atoms)
         last = self._usable_snapshot(system)
         key = (len(self._lineage), *self._lineage, self._evaluations, self._team.rank)
         engine = Engine(self.settings, self._threads, self._team, self._progress)
@@ -124,6 +133,26 @@ class QMC(Calculator):
             "wavefunction": self._snapshot.to_tree(self._team),
         }
         wavefunction_file.write(path, contents, self._team)
+
+    def export_trexio(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+        """Write the orbitals as TREXIO: HDF5 if `path` ends in .h5 or .hdf5, else a folder of text files."""
+        snapshot = self._snapshot
+        if snapshot is None:
+            raise RunError("There are no orbitals to export yet: calculate something first")
+
+        def write() -> None:
+            check_export(path, self.settings, overwrite)
+            write_trexio(path, snapshot.system(), snapshot.parameters.orbitals[0])
+
+        wavefunction_file.on_root(self._team, write)
+
+    def get_atoms(self) -> Atoms:
+        """The last structure, or else that of `wavefunction`, with this calculator attached."""
+        if self.atoms is not None or (last := self._snapshot) is None:
+            return super().get_atoms()
+        atoms = as_atoms(last.identity["symbols"], last.positions, last.cell)
+        atoms.calc = self
+        return atoms
 
     def spawn(self, n: int) -> list[QMC]:
         """`n` copies that start from this wavefunction and have independent random streams."""
@@ -196,9 +225,17 @@ class QMC(Calculator):
             raise InputError("This calculator state was written by a newer qmcforce: upgrade to use it")
         self.seed, self._lineage = int(state["seed"]), tuple(map(int, state["lineage"]))
         self._evaluations, self._children = int(state["evaluations"]), int(state["children"])
-        stored = state["wavefunction"]
+        stored, had_import = state["wavefunction"], self._imported() is not None
         self._snapshot = None if stored is None else Snapshot.from_tree(stored, self._team, self._threads)
         self._from_file = False
+        if self._snapshot is not None and self._snapshot.has_imported_orbitals and not had_import:
+            # The source is not at hand, so the state supplies the settings that it would have.
+            implied, defaults, own = (
+                implied_settings(self._snapshot),
+                Settings().as_dict(),
+                self.settings.as_dict(),
+            )
+            self.set(**{name: value for name, value in implied.items() if own[name] == defaults[name]})
         self.reset()
 
     def _seed_streams(self) -> None:
@@ -209,16 +246,32 @@ class QMC(Calculator):
 
     def _start_from(self, contents: Mapping[str, Any]) -> None:
         self._snapshot = Snapshot.from_tree(contents["wavefunction"], self._team, self._threads)
-        self._from_file = True
+        self._from_file, self._source = True, contents["source"]
+
+    def _imported(self) -> Tables | None:
+        return None if self._snapshot is None else imported_tables(self._snapshot.identity)
+
+    def _system(self, atoms: Atoms) -> System:
+        """An imported basis serves its own atoms alone, so others are refused and do not start afresh."""
+        last, imported = self._snapshot, self._imported()
+        if last is None or imported is None:
+            return System.from_atoms(atoms, self.settings)
+        check_atoms(last, atoms, self._source)
+        system = System.from_atoms(atoms, self.settings, imported)
+        if last.identity != system.identity():
+            raise InputError(wavefunction_file.mismatch(self._source, last.identity, system.identity()))
+        # Copies are made to stand at other geometries, as the beads of a ring do.
+        check_fit(last, system, self.settings, self._source, strict=not last.ensembles and not self._lineage)
+        return system
 
     def _usable_snapshot(self, system: System) -> Snapshot | None:
         """Other atoms start afresh, unless the user asked for this wavefunction by name."""
-        last, path = self._snapshot, str(self.settings.wavefunction)
+        last, path = self._snapshot, self._source
         if last is None or (last.identity != system.identity() and not self._from_file):
             return None
         if last.identity != system.identity():
             raise InputError(wavefunction_file.mismatch(path, last.identity, system.identity()))
-        if self._from_file and not can_carry(last, system, self.settings):
+        if (self._from_file or last.has_imported_orbitals) and not can_carry(last, system, self.settings):
             warnings.warn(
                 f"The orbitals in {path} belong to a distant geometry, or another twist or mean field, "
                 "so only its Jastrow factor can be used",
@@ -228,12 +281,14 @@ class QMC(Calculator):
         return last
 
 
-def _with_file(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """The settings, completed from the wavefunction file that they name, and its contents."""
-    path = normalized(given).get("wavefunction")
-    if path is None:
+def _with_file(given: Mapping[str, Any], team: Team) -> tuple[dict[str, Any], dict[str, Any] | None]:
+    """The settings, completed from the wavefunction that they name or hold, and its contents."""
+    if is_pyscf(source := given.get("wavefunction")):
+        given = {**given, "wavefunction": None}  # settings are plain data
+    elif (source := normalized(given).get("wavefunction")) is None:
         return dict(given), None
-    contents = wavefunction_file.read(path)
+    contents = wavefunction_file.on_root(team, lambda: wavefunction_file.read(source))
+    contents["source"] = source_name(source)
     return {**given, **wavefunction_file.inherited_settings(contents, given)}, contents
 
 

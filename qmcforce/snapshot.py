@@ -17,12 +17,17 @@ from qmcforce.optimize.gradient import Curvature
 from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.system import System
+from qmcforce.settings import Settings
+from qmcforce.system import System, imported_tables
 from qmcforce.twists import twist_at
 from qmcforce.wavefunctions.forms.frames import symmetric_form
 
 # Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
 _LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
+
+
+def twist_setting(settings: Settings) -> str:
+    return f"grid {settings.twists}" if settings.twists else str(settings.twist or (0.0, 0.0, 0.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +39,17 @@ class Snapshot:
     positions: np.ndarray
     cell: np.ndarray | None
     parameters: Parameters
-    ensembles: list[Ensemble]
+    ensembles: list[Ensemble]  # none if it was imported and has not been sampled yet
     optimisation: Report
     curvature: Curvature | None
+
+    @property
+    def has_imported_orbitals(self) -> bool:
+        """Whether Φ descends from another program's, so that no mean field could replace it."""
+        return imported_tables(self.identity) is not None and not self.parameters.orbitals[0].untouched
+
+    def system(self) -> System:
+        return System.from_identity(self.identity, self.positions, self.cell)
 
     def is_at(self, system: System) -> bool:
         same_cell = self.cell is None or np.allclose(self.cell, np.asarray(system.cell), rtol=0, atol=1e-12)
@@ -46,11 +59,12 @@ class Snapshot:
         return bool(np.abs(self._deformation(system) - np.eye(3)).max() < _LARGEST_STRAIN)
 
     def is_near(self, system: System) -> bool:
-        moves = self._moves(system)[0]
-        return (
-            self.cell_is_near(system)
-            and np.linalg.norm(moves - moves.mean(axis=0), axis=1).max() < _LARGEST_MOVE
-        )
+        return self.cell_is_near(system) and self._displacements(system).max() < _LARGEST_MOVE
+
+    def distance(self, system: System) -> float:
+        """The largest move of an atom or a cell vector, less a common shift and jumps across the cell."""
+        change = np.zeros((1, 3)) if self.cell is None else np.asarray(system.cell) - self.cell
+        return float(max(self._displacements(system).max(), np.linalg.norm(change, axis=1).max()))
 
     def warped_ensembles(self, model: Model) -> list[Ensemble]:
         """Copies of the walkers, strained with the cell and moved with their nearest nuclei."""
@@ -70,12 +84,21 @@ class Snapshot:
         if old.untouched or old.form is None:
             return orbitals
         before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
-        if np.iscomplexobj(before):
-            # An atom that was wrapped across the cell takes its functions' Bloch phase with it.
-            phases = np.exp(1j * self._moves(system)[1] @ twist_at(system, old.twist).kpoint)
-            before *= np.repeat(phases, np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel())[:, None]
+        before *= self.wrapping_phases(system, old.twist)[:, None]
         transport = symmetric_form(new.orbitals, new.overlap).conj().T @ before
         return orbitals.with_form(old.form.carried(old.mean_field.levels, new.levels, transport))
+
+    def wrapping_phases(self, system: System, twist: tuple[float, ...]) -> np.ndarray:
+        """An atom that was wrapped across the cell takes its functions' Bloch phase with it."""
+        kpoint = twist_at(system, twist).kpoint
+        if not kpoint.any():
+            return np.ones(system.mol.nao)
+        phases = np.exp(1j * self._moves(system)[1] @ kpoint)
+        return np.repeat(phases, np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel())
+
+    def _displacements(self, system: System) -> np.ndarray:
+        moves = self._moves(system)[0]
+        return np.linalg.norm(moves - moves.mean(axis=0), axis=1)
 
     def _deformation(self, system: System) -> np.ndarray:
         return (

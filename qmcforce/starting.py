@@ -10,13 +10,14 @@ import numpy as np
 
 from qmcforce import meanfield
 from qmcforce.errors import InputError
+from qmcforce.exchange.following import follow
 from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
 from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.settings import Settings
-from qmcforce.snapshot import Snapshot
+from qmcforce.snapshot import Snapshot, twist_setting
 from qmcforce.system import System
 from qmcforce.twists import Twist, resolve_twists, twist_at
 
@@ -28,13 +29,9 @@ class Start:
     carried: bool
 
 
-def twist_setting(settings: Settings) -> str:
-    return f"grid {settings.twists}" if settings.twists else str(settings.twist or (0.0, 0.0, 0.0))
-
-
 def can_carry(last: Snapshot, system: System, settings: Settings) -> bool:
-    same_recipe = last.mean_field == settings.mean_field and last.twist_setting == twist_setting(settings)
-    return same_recipe and last.is_near(system)
+    same_source = last.has_imported_orbitals or last.mean_field == settings.mean_field
+    return same_source and last.twist_setting == twist_setting(settings) and last.is_near(system)
 
 
 def choose_twists(system: System, settings: Settings, last: Snapshot | None) -> list[Twist]:
@@ -73,13 +70,16 @@ def start(
             Parameters(jastrow, orbitals), [Ensemble.scattered(system, threads, rng) for _ in twists], False
         )
     orbitals = last.parameters.orbitals
-    if not last.is_at(system):
+    if last.has_imported_orbitals:
+        orbitals = (follow(last, system, settings, team),)
+    elif not last.is_at(system):
         fields = _solve(system, settings.mean_field, twists, [own.mean_field for own in orbitals], team)
         orbitals = tuple(
             last.carried_orbitals(old, new, system) for old, new in zip(orbitals, fields, strict=True)
         )
+    ensembles = last.warped_ensembles(model) or [Ensemble.scattered(system, threads, rng)]
     # Ranks on different processors could round differently, and must hold the same wavefunction.
-    return Start(Parameters(jastrow, team.broadcast(orbitals)), last.warped_ensembles(model), True)
+    return Start(Parameters(jastrow, team.broadcast(orbitals)), ensembles, bool(last.ensembles))
 
 
 def _solve(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -15,12 +16,14 @@ from pyscf.pbc import gto as periodic_gto
 
 from qmcforce import basis_sets
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.exchange.tables import Tables
 
 if TYPE_CHECKING:
     from qmcforce.settings import Settings
 
 _CLOSEST_APPROACH = 0.1 / Bohr
 _INTEGER_TOLERANCE = 0.05
+_IMPORTED = "imported"
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +41,10 @@ class System:
     basis: dict[str, str]
     ecp: dict[str, str]  # all-electron elements are left out
     mol: Any  # PySCF's Mole, or its Cell on `lattice`
+    imported: Tables | None = None  # the basis and pseudopotentials, where they have no names
 
     @classmethod
-    def from_atoms(cls, atoms: Atoms, settings: Settings) -> System:
+    def from_atoms(cls, atoms: Atoms, settings: Settings, imported: Tables | None = None) -> System:
         """Describe `atoms`, or raise InputError with the reason why they cannot be run."""
         _check_atoms(atoms)
         symbols = tuple(atoms.get_chemical_symbols())
@@ -52,9 +56,14 @@ class System:
             _check_no_twist(settings)
 
         elements = sorted(set(symbols))
-        ecp = basis_sets.choose_pseudopotentials(settings.ecp, elements)
-        basis = basis_sets.choose_basis_sets(settings.basis, elements, ecp, periodic=cell is not None)
-        cores = [basis_sets.core_electrons(ecp.get(symbol), symbol) for symbol in symbols]
+        if imported is None:
+            ecp = basis_sets.choose_pseudopotentials(settings.ecp, elements)
+            basis = basis_sets.choose_basis_sets(settings.basis, elements, ecp, periodic=cell is not None)
+        else:
+            imported.check_names(settings)
+            basis, ecp = dict.fromkeys(elements, _IMPORTED), dict.fromkeys(imported.ecp, _IMPORTED)
+        tables = imported or Tables.named(basis, ecp)
+        cores = _core_electrons(symbols, tables)
         charges = (atoms.numbers - np.array(cores)).astype(float)
 
         net_charge = _net_charge(atoms, settings.charge)
@@ -67,7 +76,7 @@ class System:
         spin = _spin(atoms, settings, n_electrons)
         n_up = (n_electrons + spin) // 2
 
-        mol = _build_pyscf(symbols, positions, lattice, basis, ecp, net_charge, spin)
+        mol = _build_pyscf(symbols, positions, lattice, tables, net_charge, spin)
         if n_up > mol.nao:
             raise InputError(
                 f"{n_up} electrons of one spin do not fit in {mol.nao} basis functions: "
@@ -80,8 +89,24 @@ class System:
                 QMCWarning,
                 stacklevel=2,
             )
+        electrons = n_up, n_electrons - n_up
         return cls(
-            symbols, positions, charges, n_up, n_electrons - n_up, net_charge, cell, lattice, basis, ecp, mol
+            symbols, positions, charges, *electrons, net_charge, cell, lattice, basis, ecp, mol, imported
+        )
+
+    @classmethod
+    def from_identity(
+        cls, identity: dict[str, Any], positions: np.ndarray, cell: np.ndarray | None
+    ) -> System:
+        """The system that gave this `identity`, at a geometry that has been checked before."""
+        symbols, basis, ecp = tuple(identity["symbols"]), identity["basis"], identity["ecp"]
+        imported, (n_up, n_down) = imported_tables(identity), identity["electrons"]
+        tables = imported or Tables.named(basis, ecp)
+        charges = (Atoms(symbols).numbers - np.array(_core_electrons(symbols, tables))).astype(float)
+        lattice, net_charge = None if cell is None else _reduced(cell), round(charges.sum()) - n_up - n_down
+        mol = _build_pyscf(symbols, positions, lattice, tables, net_charge, n_up - n_down)
+        return cls(
+            symbols, positions, charges, n_up, n_down, net_charge, cell, lattice, basis, ecp, mol, imported
         )
 
     @property
@@ -105,7 +130,20 @@ class System:
             "ecp": dict(self.ecp),
             "electrons": [self.n_up, self.n_down],
             "periodic": self.periodic,
-        }
+        } | ({_IMPORTED: self.imported.to_json()} if self.imported else {})
+
+
+def imported_tables(identity: dict[str, Any]) -> Tables | None:
+    return Tables.from_json(identity[_IMPORTED]) if _IMPORTED in identity else None
+
+
+def as_atoms(symbols: Sequence[str], positions: np.ndarray, cell: np.ndarray | None) -> Atoms:
+    """From lengths in bohr."""
+    return Atoms(symbols, positions * Bohr, cell=None if cell is None else cell * Bohr, pbc=cell is not None)
+
+
+def _core_electrons(symbols: tuple[str, ...], tables: Tables) -> list[int]:
+    return [tables.ecp[symbol][0] if symbol in tables.ecp else 0 for symbol in symbols]
 
 
 def _check_atoms(atoms: Atoms) -> None:
@@ -215,8 +253,7 @@ def _build_pyscf(
     symbols: tuple[str, ...],
     positions: np.ndarray,
     lattice: np.ndarray | None,
-    basis: dict[str, str],
-    ecp: dict[str, str],
+    tables: Tables,
     charge: int,
     spin: int,
 ) -> Any:
@@ -225,8 +262,6 @@ def _build_pyscf(
         mol.a = lattice
     mol.atom = list(zip(symbols, positions.tolist(), strict=True))
     mol.unit = "bohr"
-    mol.basis = {element: basis_sets.load_basis(name, element) for element, name in basis.items()}
-    mol.ecp = {element: basis_sets.load_pseudopotential(name, element) for element, name in ecp.items()}
-    mol.cart = any(name.endswith(basis_sets.CARTESIAN_SUFFIX) for name in basis.values())
+    mol.basis, mol.ecp, mol.cart = dict(tables.basis), dict(tables.ecp), tables.cartesian
     mol.charge, mol.spin, mol.verbose = charge, spin, 0
     return mol.build(dump_input=False, parse_arg=False)

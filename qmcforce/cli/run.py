@@ -15,37 +15,49 @@ from qmcforce.cli.options import add_calculator_options, calculator_arguments
 from qmcforce.errors import InputError, QMCWarning
 
 if TYPE_CHECKING:
+    from ase import Atoms
+
     from qmcforce.parallel import Team
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "structure", metavar="STRUCTURE", help="a file that ASE reads, or a molecule such as H2O"
+        "structure",
+        metavar="STRUCTURE",
+        help="a file that ASE reads, a TREXIO file, or a molecule such as H2O",
     )
     parser.add_argument("--output", metavar="RUN.h5", help="save the results and the wavefunction")
-    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    parser.add_argument(
+        "--export-trexio", metavar="FILE.h5", help="write the orbitals as TREXIO (text, if not named .h5)"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the outputs if they exist")
     parser.add_argument("--json", action="store_true", help="print the results as one JSON object")
     add_calculator_options(parser)
 
 
 def execute(arguments: argparse.Namespace) -> int:
     from qmcforce.parallel import world
-    from qmcforce.structure import read_structure
     from qmcforce.summary import results_json, results_table
 
     team = world()
     keywords = calculator_arguments(arguments)
-    atoms = read_structure(arguments.structure)
-    if refusal := team.broadcast(_output_refusal(arguments) if team.is_root else None):
+    atoms = _structure(arguments.structure, keywords)
+    if refusal := team.broadcast(
+        _output_refusal(arguments, keywords.get("wavefunction")) if team.is_root else None
+    ):
         raise InputError(refusal)
 
     from qmcforce.calculators import QMC
 
     calculator = atoms.calc = QMC(log=sys.stderr if team.is_root else None, **keywords)
+    if arguments.export_trexio is not None:
+        _check_export(arguments, calculator, team)
     calculator.get_property("forces" if calculator.settings.compute_forces else "energy", atoms)
     try:
         if arguments.output is not None:
             _save(calculator, Path(arguments.output), arguments.overwrite, team)
+        if arguments.export_trexio is not None:
+            calculator.export_trexio(arguments.export_trexio, arguments.overwrite)
     finally:  # a full disk must not cost the results as well
         if team.is_root and arguments.json:
             print(f"seed {calculator.seed}", file=sys.stderr)
@@ -55,10 +67,42 @@ def execute(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _output_refusal(arguments: argparse.Namespace) -> str | None:
+def _structure(name: str, keywords: dict[str, Any]) -> Atoms:
+    """A TREXIO file gives the geometry, and the wavefunction too unless `keywords` name another."""
+    from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio
+    from qmcforce.structure import read_structure
+
+    if is_trexio(name):
+        from qmcforce.exchange.importing import naming
+        from qmcforce.exchange.trexio_reader import read_atoms
+
+        keywords.setdefault("wavefunction", name)
+        with naming(name):
+            return read_atoms(name)
+    try:
+        return read_structure(name)
+    except InputError as error:
+        if os.path.isfile(name) and name.lower().endswith((*HDF5_SUFFIXES, ".trexio")):
+            raise InputError(f"{name} is not a TREXIO file, or is damaged, and {error}") from None
+        raise
+
+
+def _check_export(arguments: argparse.Namespace, calculator: Any, team: Team) -> None:
+    from qmcforce.exchange.trexio_writer import check_export
+    from qmcforce.store.wavefunction_file import on_root
+
+    path = arguments.export_trexio
+    for other in (arguments.structure, arguments.output, calculator.settings.wavefunction):
+        if other is not None and os.path.realpath(other) == os.path.realpath(path):
+            raise InputError(f"the export {path} is also an input or the output; choose another name")
+    on_root(team, lambda: check_export(path, calculator.settings, arguments.overwrite))
+
+
+def _output_refusal(arguments: argparse.Namespace, wavefunction: str | None) -> str | None:
     """Why the output cannot be written, if it cannot."""
     if arguments.output is None:
-        return "--overwrite needs --output" if arguments.overwrite else None
+        idle = arguments.overwrite and arguments.export_trexio is None
+        return "--overwrite needs --output or --export-trexio" if idle else None
     output = Path(arguments.output)
     try:
         if output.exists():
@@ -67,7 +111,8 @@ def _output_refusal(arguments: argparse.Namespace) -> str | None:
             ]
             if not output.is_file():
                 return f"the output {output} is not a regular file"
-            if any(map(output.samefile, inputs)):
+            # A saved wavefunction may be continued in place, but another program's file would be lost.
+            if any(map(output.samefile, inputs)) or _is_imported_from(output, wavefunction):
                 return f"the output {output} is also an input; choose another name"
             if not arguments.overwrite:
                 return f"{output} exists; choose another name, or pass --overwrite"
@@ -76,6 +121,12 @@ def _output_refusal(arguments: argparse.Namespace) -> str | None:
     except OSError as error:
         return f"cannot write the output {output}: {error.strerror}"
     return None
+
+
+def _is_imported_from(output: Path, wavefunction: str | None) -> bool:
+    from qmcforce.exchange.trexio_file import is_trexio
+
+    return wavefunction is not None and is_trexio(wavefunction) and output.samefile(wavefunction)
 
 
 def _save(calculator: Any, output: Path, overwrite: bool, team: Team) -> None:

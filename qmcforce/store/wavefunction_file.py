@@ -1,15 +1,20 @@
-"""The file that `QMC.save` writes and `QMC(wavefunction=...)` reads."""
+"""The file that `QMC.save` writes, and all that `QMC(wavefunction=...)` reads."""
 
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from qmcforce.errors import InputError, RunError
+from qmcforce.exchange.importing import implied_settings, import_wavefunction
+from qmcforce.exchange.pyscf_objects import is_pyscf
+from qmcforce.exchange.trexio_file import is_trexio
 from qmcforce.parallel import Team
 from qmcforce.settings import ANSATZ_SETTINGS, normalized
 from qmcforce.store.tree import load_tree, save_tree
+
+T = TypeVar("T")
 
 KIND, VERSION = "qmcforce-wavefunction", 1
 _TWIST_SETTINGS = {"twist", "twists"}
@@ -26,20 +31,34 @@ _DEFINING_SETTINGS = {
 }
 
 
-def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) -> None:
-    """The root writes. Every rank returns once the file is there, or raises the root's error."""
-    failure = None
+def on_root(team: Team, action: Callable[[], T]) -> T:
+    """The root acts. Every rank returns its result, or raises its error."""
+    outcome: Any = None
     if team.is_root:
         try:
-            save_tree(path, KIND, VERSION, contents)
+            outcome = action()
         except (InputError, RunError, OSError) as error:
-            failure = error
-    if (failure := team.broadcast(failure)) is not None:
-        raise failure
+            outcome = error
+    if isinstance(outcome := team.broadcast(outcome), Exception):
+        raise outcome
+    return outcome
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
-    return load_tree(path, KIND, VERSION)[1]
+def write(path: str | os.PathLike[str], contents: dict[str, Any], team: Team) -> None:
+    on_root(team, lambda: save_tree(path, KIND, VERSION, contents))
+
+
+def read(source: Any) -> dict[str, Any]:
+    """A saved file's contents. A TREXIO file or a PySCF object gives the settings and the wavefunction."""
+    if is_pyscf(source) or is_trexio(source):
+        snapshot = import_wavefunction(source)
+        return {"settings": implied_settings(snapshot), "wavefunction": snapshot.to_tree(Team())}
+    if os.path.isdir(source):
+        raise InputError(f"{source} is not a TREXIO file: it is a folder with none of TREXIO's groups")
+    try:
+        return load_tree(source, KIND, VERSION)[1]
+    except InputError as error:
+        raise InputError(str(error).replace(f"not a {KIND} file", f"not a TREXIO or {KIND} file")) from None
 
 
 def inherited_settings(contents: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -56,5 +75,5 @@ def inherited_settings(contents: Mapping[str, Any], given: Mapping[str, Any]) ->
 
 def mismatch(path: str, stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> str:
     """The message for a wavefunction that belongs to another system."""
-    name = next(name for name in wanted if stored[name] != wanted[name])
+    name = next(name for name in wanted if stored.get(name) != wanted[name])
     return f"{path} is the wavefunction of another system: it has {name} {stored[name]}, not {wanted[name]}"

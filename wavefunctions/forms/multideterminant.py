@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qmcforce.wavefunctions.antisymmetric.expansion import DeterminantSum
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
@@ -35,6 +36,13 @@ class Multideterminant:
         up, down = self.orbitals[0][:, self.up[d]], self.orbitals[-1][:, self.down[d]]
         overlap = abs(self.coefficients[d]) / np.linalg.norm(self.coefficients)
         return Slater((up,) if np.array_equal(up, down) else (up, down)), float(overlap)
+
+    def occupations(self, size: int) -> list[np.ndarray]:
+        """Of `size` orbitals, for each spin."""
+        weights = np.abs(self.coefficients / np.linalg.norm(self.coefficients)) ** 2
+        return [
+            np.bincount(own.ravel(), np.repeat(weights, own.shape[1]), size) for own in (self.up, self.down)
+        ]
 
     def tables(self, to_functions: np.ndarray) -> Antisymmetric:
         spins = [to_functions @ c for c in self.orbitals]
@@ -90,10 +98,7 @@ class MultideterminantChart:
         energies = [levels @ np.abs(basis) ** 2 for basis in self._bases]
         sums = energies[0][origin.up].sum(axis=1) + energies[-1][origin.down].sum(axis=1)
         metrics, gaps = [np.ones(len(sums))], [sums - sums.min()]
-        by_spin = [
-            np.bincount(own.ravel(), np.repeat(np.abs(coefficients) ** 2, own.shape[1]), len(levels))
-            for own in (origin.up, origin.down)
-        ]
+        by_spin = origin.occupations(len(levels))
         moves = [(n[:width] + _LEAST_OCCUPATION) * (1 + _LEAST_OCCUPATION - n[:, None]) for n in by_spin]
         for metric, own in zip(moves if len(energies) == 2 else [moves[0] + moves[1]], energies, strict=True):
             # Among the orbitals in use the coefficients can make the same change, and the two must share it.
@@ -107,7 +112,7 @@ class MultideterminantChart:
     def form(self, coordinates: np.ndarray) -> Multideterminant:
         (shift, *mixings), origin = from_real(coordinates, *self._templates), self._origin
         parts = zip(origin.orbitals, self._bases, mixings, strict=True)
-        orbitals = tuple(c + basis @ mixing for c, basis, mixing in parts)
+        orbitals = tuple(scipy.linalg.polar(c + basis @ mixing)[0] for c, basis, mixing in parts)
         return dataclasses.replace(origin, orbitals=orbitals, coefficients=origin.coefficients + shift)
 
     def gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""Wavefunctions from and for other programs: TREXIO files and PySCF objects."""
