@@ -48,14 +48,13 @@ class QMC(Calculator):
     def __init__(
         self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
     ) -> None:
-        team = world() if comm is None else Team(comm)
-        settings, contents = _with_file(settings, team)
+        self._team = world() if comm is None else Team(comm)
+        settings, contents = _with_file(settings, self._team)
         self.settings = Settings.create(**settings)
         super().__init__()
         self.parameters.update(self.settings.as_dict())
         self.diagnostics: dict[str, Any] = {}
         self._history: dict[str, np.ndarray] = {}
-        self._team = team
         self._progress = Progress(log if self._team.is_root else None)
         self._snapshot: Snapshot | None = None
         self._threads = self.settings.threads or resources.available_threads(self._team)

@@ -22,7 +22,9 @@ def read_pyscf(method: Any) -> Foreign:
     active = hasattr(method, "ncas") and hasattr(method, "ci")
     if not active and not isinstance(method, scf.hf.SCF):
         raise InputError("it is not a mean field, CASSCF or CASCI")
-    if method.mo_coeff is None or not np.all(method.converged):
+    # An unrestricted CASCI leaves the verdict to its solver.
+    converged = method.converged if hasattr(method, "converged") else method.fcisolver.converged
+    if method.mo_coeff is None or not np.all(converged):
         raise InputError("it has not converged; run its kernel() until it does")
     mol = method.mol
     periodic = hasattr(mol, "lattice_vectors")

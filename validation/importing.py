@@ -1,0 +1,96 @@
+"""Imported wavefunctions, bare: each must give its source's energy, and forces where known, within 4σ."""
+
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase.units import Bohr, Hartree
+from pyscf import mcscf
+from pyscf.pbc import gto, scf
+
+from qmcforce.calculators import QMC
+from qmcforce.exchange.importing import import_wavefunction
+from tests.exchange import fixtures
+from tests.exchange.oracles import energy_of
+from tests.references import triclinic_h4, triclinic_h4_values
+from validation.common import run_checks
+from validation.hartree_fock import compare
+
+BARE = {"jastrow": False, "optimize": "none"}
+TWIST = (0.25, 0.1, -0.3)
+
+
+def evaluated(wavefunction: Any, **settings: Any) -> QMC:
+    calculator = QMC(wavefunction=wavefunction, **settings)
+    calculator.get_atoms().get_potential_energy()
+    return calculator
+
+
+def through_a_file(method: Any, **settings: Any) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        return evaluated(fixtures.write(Path(folder, "a.h5"), fixtures.fields_of(method)), **settings).results
+
+
+def external_file(name: str, samples: int, run: dict[str, Any]) -> bool:
+    if not (fixtures.EXTERNAL / name).exists():
+        print(f"skipped; {fixtures.EXTERNAL_ABSENT}")
+        return True
+    results = evaluated(
+        fixtures.EXTERNAL / name, samples=samples, compute_forces=False, **BARE, **run
+    ).results
+    print(f"{results['energy'] / Hartree:.5f} ± {results['energy_error'] / Hartree:.5f} Ha; ", end="")
+    return compare(results, {"energy": fixtures.EXTERNAL_ENERGIES[name] * Hartree})
+
+
+def casscf(run: dict[str, Any]) -> bool:
+    """The errors must also be small enough to tell the expansion from the Hartree-Fock determinant."""
+    field = fixtures.water()
+    method = mcscf.CASSCF(field, 4, 4).run(conv_tol=1e-10)
+    exact, single = (
+        {"energy": own.e_tot * Hartree, "forces": -own.nuc_grad_method().kernel() * Hartree / Bohr}
+        for own in (method, field)
+    )
+    results = through_a_file(method, target_force_error=0.03, **BARE, **run)
+    apart = [np.max(np.abs(exact[name] - single[name]) / results[f"{name}_error"]) for name in exact]
+    print(f"Hartree-Fock lies {apart[0]:.0f}σ and {apart[1]:.0f}σ away; ", end="")
+    return compare(results, exact) and min(apart) > 8
+
+
+def twisted_cell(run: dict[str, Any]) -> bool:
+    atoms = triclinic_h4()
+    geometry = list(zip(atoms.symbols, atoms.positions / Bohr, strict=True))
+    cell = gto.M(atom=geometry, a=atoms.cell[:] / Bohr, unit="bohr", basis="6-31g", verbose=0)
+    field = scf.RHF(cell, kpt=cell.get_abs_kpts(TWIST), exxdiv="ewald").density_fit("cc-pvtz-jkfit").run()
+    return compare(through_a_file(field, target_force_error=0.03, **BARE, **run), triclinic_h4_values(TWIST))
+
+
+def optimised_expansion(run: dict[str, Any]) -> bool:
+    """Bare CASCI must optimise to CASSCF, within the optimiser's 1.5 mHa per atom."""
+    start, best = (kind(fixtures.water(), 4, 4).run() for kind in (mcscf.CASCI, mcscf.CASSCF))
+    calculator = evaluated(start, jastrow=False, samples=20_000, **run)
+    with tempfile.TemporaryDirectory() as folder:
+        calculator.export_trexio(Path(folder, "a.h5"))
+        excess = energy_of(import_wavefunction(Path(folder, "a.h5"))) - best.e_tot
+    steps, samples = (calculator.diagnostics[f"optimisation_{name}"] for name in ("iterations", "samples"))
+    print(
+        f"from {1e3 * (start.e_tot - best.e_tot):.1f} to {1e3 * excess:.1f} mHa above CASSCF "
+        f"in {steps} steps and {samples} samples"
+    )
+    return excess < 4.5e-3
+
+
+CHECKS = {
+    **{
+        name.removesuffix(".h5"): partial(external_file, name, 300_000 if "ecp" in name else 2_000_000)
+        for name in fixtures.EXTERNAL_ENERGIES
+    },
+    "casscf": casscf,
+    "twisted-cell": twisted_cell,
+    "optimised-expansion": optimised_expansion,
+}
+
+if __name__ == "__main__":
+    sys.exit(run_checks(__doc__, CHECKS))
