@@ -15,8 +15,8 @@ from qmcforce.resources import library_threads
 from qmcforce.sampling.pack import Measure
 from qmcforce.sampling.sampler import Sampler
 
-# (orbitals, electrons). The first has exactly 100 determinants, and of the second the 100 largest are kept.
-ACTIVE_SPACES = ((5, 6), (8, 8))
+# (orbitals, electrons). The largest determinants are kept, so a larger space has more distinct strings.
+ACTIVE_SPACES = ((6, 6), (8, 8), (10, 8))
 DETERMINANTS = 100
 
 

@@ -157,7 +157,7 @@ def _form(
     up, down, coefficients = determinants
     if len(coefficients) == 1:
         occupied = [sets[0][:, up[0]], sets[-1][:, down[0]]]
-        occupied = occupied[:1] if np.array_equal(*occupied) else occupied
+        occupied = occupied[:1] if np.array_equal(occupied[0], occupied[1]) else occupied
         return Slater(tuple(_real_span(own, overlap) if real else own for own in occupied))
     used = np.union1d(up, down)
     orbitals = [own[:, used] for own in sets]
