@@ -1,4 +1,4 @@
-"""What `md` and `relax` share."""
+"""What `md`, `relax` and `label` share."""
 
 from __future__ import annotations
 
@@ -40,6 +40,10 @@ def add_job_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "structure", metavar="STRUCTURE", help="a file that ASE reads, or a molecule such as H2O"
     )
+    add_output_arguments(parser)
+
+
+def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", metavar="RUN.h5", required=True, help="the run file: frames and checkpoints"
     )

@@ -1,1 +1,1 @@
-"""Long runs that move the nuclei: dynamics tied to a run file, with checkpoints, signals and progress."""
+"""Long runs: dynamics and labelling tied to a run file, with checkpoints, signals and progress."""

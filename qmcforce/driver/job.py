@@ -13,6 +13,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from qmcforce.driver import methods
 from qmcforce.driver.journal import Journal
+from qmcforce.driver.muting import MutableLog
 from qmcforce.driver.signals import StopRequest
 from qmcforce.errors import InputError, RunError
 from qmcforce.parallel import world
@@ -70,7 +71,7 @@ def run_job(
         Journal(output, description, resume, team) as journal,
         contextlib.closing(Progress(log)) as progress,
     ):
-        calculator_log = _Mutable(log) if log is not None else None
+        calculator_log = MutableLog(log) if log is not None else None
         atoms = job.atoms.copy()
         atoms.calc = make_calculator(journal.seed, calculator_log)
         resumed = journal.state is not None
@@ -133,23 +134,3 @@ def _advance(iterator: Any, kept: int | None, output: str | os.PathLike[str]) ->
         raise RunError(
             f"step {kept + 1} failed: {error}. {output} keeps the frames up to step {kept}"
         ) from error
-
-
-class _Mutable:
-    """The calculator's log, which is welcome for the long first evaluation but not for every step."""
-
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-        self.muted = False
-
-    def write(self, text: str) -> None:
-        if not self.muted:
-            self._stream.write(text)
-
-    def isatty(self) -> bool:
-        return not self.muted and self._stream.isatty()
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        return getattr(self._stream, name)

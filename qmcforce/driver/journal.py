@@ -32,16 +32,25 @@ class Journal:
 
     `description` has the keys method, options, settings, atoms and seed. A seed of None is drawn for a new
     run and taken from the file for an old one. Afterwards `seed` holds it, and `state` the checkpoint
-    to continue from, or None. Every rank must make the same calls.
+    to continue from, or None. Every rank must make the same calls. `check` may refuse to continue a file,
+    before anything in it is changed.
     """
 
-    def __init__(self, path: str | os.PathLike[str], description: Tree, resume: bool, team: Team) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        description: Tree,
+        resume: bool,
+        team: Team,
+        check: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._check = check
         self._team = team
         self._opened: RunWriter | None = None
         self._next_checkpoint = -np.inf
         self.seed: int
         self.state: Tree | None
-        self.seed, self.state = self._on_root(lambda: self._open(path, description, resume))
+        self.seed, self.state = self.on_root(lambda: self._open(path, description, resume))
 
     def __enter__(self) -> Journal:
         return self
@@ -55,19 +64,20 @@ class Journal:
         """Add a frame, and say whether a checkpoint is due."""
 
         def write() -> bool:
-            self._writer.append(frame)
+            self.writer.append(frame)
             return monotonic() >= self._next_checkpoint
 
-        return self._on_root(write)
+        return self.on_root(write)
 
     def checkpoint(self, get_state: Callable[[], Tree]) -> None:
         started = monotonic()
         state = get_state()
-        self._on_root(lambda: self._writer.checkpoint(state))
+        self.on_root(lambda: self.writer.checkpoint(state))
         self._next_checkpoint = started + (monotonic() - started) / _CHECKPOINT_SHARE
 
     @property
-    def _writer(self) -> RunWriter:
+    def writer(self) -> RunWriter:
+        """On the root only."""
         assert self._opened is not None
         return self._opened
 
@@ -83,13 +93,15 @@ class Journal:
             state = writer.load()
             if changes := differences(writer.header, description):
                 raise InputError(f"cannot resume {path}, which was run differently: {'; '.join(changes)}")
+            self._check()
             writer.rewind()
             return writer.header["seed"], state
         except BaseException:
             writer.close()
             raise
 
-    def _on_root(self, action: Callable[[], T]) -> T:
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Every rank gets what the root's `action` returns or raises."""
         outcome: Any = None
         if self._team.is_root:
             try:

@@ -62,7 +62,7 @@ def frame_of(dynamics: Any, atoms: Atoms) -> Frame:
     # Covariances would outweigh all the rest by a factor of 3N.
     frame |= {name: value for name, value in dynamics.results.items() if not name.endswith("covariance")}
     calculators = dynamics.bead_calculators if isinstance(dynamics, PIOUD) else [atoms.calc]
-    frame |= _diagnostics(calculators, per_bead=isinstance(dynamics, PIOUD))
+    frame |= diagnostics_of(calculators, per_bead=isinstance(dynamics, PIOUD))
     if isinstance(dynamics, NoisyRelax):
         kinetic_energy = 0.0
         frame |= _relaxation(dynamics)
@@ -97,7 +97,7 @@ def status_of(frame: Frame, steps: int) -> str:
     return ", ".join(parts)
 
 
-def _diagnostics(calculators: list[Any], per_bead: bool) -> Frame:
+def diagnostics_of(calculators: list[Any], per_bead: bool) -> Frame:
     reports = [getattr(calculator, "diagnostics", {}) for calculator in calculators]
     found: Frame = {}
     for name in dict.fromkeys(name for report in reports for name in report):

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import os
+import re
 import uuid
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 from ase import Atoms
@@ -14,52 +17,86 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.extxyz import write_extxyz
 
 from qmcforce.errors import InputError, RunError
+from qmcforce.store import run_labels
 from qmcforce.store.run_reader import iterate_frames, read_run
 
 _RESULTS = ("energy", "forces", "stress")
 _PER_ATOM = ("momenta", "forces_error", "whole_step_positions")
 _PER_FRAME = (
+    "frame",
     "step",
     "time_fs",
     "temperature_K",
     "energy_error",
     "stress_error",
     "samples",
+    "energy_approximation",
     "forces_approximation",
     "finite_size_energy",
     "finite_size_pressure",
 )
+_LABELS_OWN = {*_RESULTS, *_PER_FRAME, "free_energy"} - {"step", "time_fs", "temperature_K"}
 
 
 def export_frames(
     run: str | os.PathLike[str], output: str | os.PathLike[str], *, relaxed: bool = False
 ) -> int:
     """Write every evaluated geometry, or with `relaxed` the estimate of the minimum. Returns how many."""
-    target = Path(output).resolve()
-    structures = _relaxed(run) if relaxed else _evaluated(run)
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        file = draft.open("x")
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror}") from None
     written = 0
-    try:
-        with file:
-            for atoms in structures:
-                write_extxyz(file, [atoms])
-                written += 1
+    with replacing(output) as file:
+        for atoms in _relaxed(run) if relaxed else _evaluated(run):
+            file.write(_extended_xyz(atoms))
+            written += 1
         if not written:
             raise InputError(f"{run} has no frames yet")
+    return written
+
+
+@contextmanager
+def replacing(output: str | os.PathLike[str]) -> Iterator[TextIO]:
+    """A text file that takes the place of `output` once it is whole."""
+    target = Path(output).resolve()
+    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
+    try:
+        file = draft.open("x", encoding="utf-8", errors="backslashreplace")
+    except OSError as error:
+        raise InputError(f"cannot write {output}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
         draft.replace(target)
     except OSError as error:
         raise RunError(f"cannot write {output}: {error.strerror}") from None
     finally:
         draft.unlink(missing_ok=True)
-    return written
+
+
+def _extended_xyz(atoms: Atoms) -> str:
+    """ASE's text, with all the digits in place of the eight decimals that it gives to each atom."""
+    text = io.StringIO()
+    write_extxyz(text, [atoms])
+    count, comment, *lines = text.getvalue().removesuffix("\n").split("\n")
+    rows = [line.split() for line in lines]
+    exact = atoms.arrays | (atoms.calc.results if atoms.calc else {}) | {"pos": atoms.positions}
+    first = 0
+    for name, kind, width in re.findall(r"(\w+):([SRIL]):(\d+)", comment.split("Properties=")[1].split()[0]):
+        if kind == "R":
+            for row, values in zip(rows, exact[name].reshape(len(atoms), -1).tolist(), strict=True):
+                row[first : first + int(width)] = (f"{value!r:>23}" for value in values)
+        first += int(width)
+    return "\n".join([count, comment, *map(" ".join, rows), ""])
 
 
 def _evaluated(path: str | os.PathLike[str]) -> Iterator[Atoms]:
-    template = read_run(path, names=()).atoms
+    run = read_run(path, names=())
+    if run.header["method"] == run_labels.METHOD:
+        for row in run_labels.read_labels(path)[0]:
+            atoms = run_labels.atoms_of(row)
+            # The input may be an earlier export, whose errors and remarks are not those of these labels.
+            atoms.info = {key: value for key, value in atoms.info.items() if key not in _LABELS_OWN}
+            yield _structure(atoms, row)
+        return
+    template = run.atoms
     for frame in iterate_frames(path):
         if "bead_positions" not in frame:
             yield _structure(template, frame)
@@ -67,7 +104,7 @@ def _evaluated(path: str | os.PathLike[str]) -> Iterator[Atoms]:
         # No force was computed at the centroid, so each bead is a structure of its own.
         for bead in range(len(frame["bead_positions"])):
             own = {name[5:]: values[bead] for name, values in frame.items() if name.startswith("bead_")}
-            common = ("cell", "step", "time_fs", "forces_approximation")
+            common = ("cell", "step", "time_fs", "energy_approximation", "forces_approximation")
             atoms = _structure(template, {name: frame[name] for name in common if name in frame} | own)
             atoms.info["bead"] = bead
             yield atoms

@@ -100,6 +100,11 @@ def survey(file: h5py.File) -> tuple[Layout, dict[str, int]]:
     return layout, {path: file[path].id.get_offset() for path in paths}
 
 
+def is_trimmed(file: h5py.File) -> bool:
+    """Whether the writer has closed the file, which leaves it one checkpoint."""
+    return len(file[SLOTS[0]]) > 0 and len(file[SLOTS[1]]) == 0
+
+
 @contextmanager
 def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
     """A run file, open for reading, with every way in which it can be unfit turned into an InputError."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import unquote
@@ -26,6 +26,8 @@ class Run:
     frame_count: int
     # One array for each quantity, whose first axis runs over the frames.
     frames: dict[str, np.ndarray]
+    # False while the run is going, and after a kill.
+    closed: bool
 
     @property
     def atoms(self) -> Atoms:
@@ -33,20 +35,25 @@ class Run:
         return atoms_from_tree(self.header["atoms"])
 
 
-def read_run(path: str | os.PathLike[str], names: Iterable[str] | None = None) -> Run:
+def read_run(
+    path: str | os.PathLike[str], names: Iterable[str] | None = None, rows: slice = slice(None)
+) -> Run:
     """The header and the frames complete at this moment: all their quantities, or those in `names`."""
     with run_layout.opened(path) as file:
         count = int(file["frame_count"][0])
-        return Run(read_tree(file["header"]), count, _read_rows(file, 0, count, names))
+        frames = _read_rows(file, slice(*rows.indices(count)), names)
+        return Run(read_tree(file["header"]), count, frames, run_layout.is_trimmed(file))
 
 
-def iterate_frames(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+def iterate_frames(
+    path: str | os.PathLike[str], names: Collection[str] | None = None
+) -> Iterator[dict[str, Any]]:
     """The frames one by one, in bounded memory."""
     with run_layout.opened(path) as file:
         count = int(file["frame_count"][0])
         for first in range(0, count, _CHUNK_FRAMES):
             last = min(first + _CHUNK_FRAMES, count)
-            rows = _read_rows(file, first, last, None)
+            rows = _read_rows(file, slice(first, last), names)
             for index in range(last - first):
                 yield {name: values[index] for name, values in rows.items()}
 
@@ -77,13 +84,13 @@ def atoms_from_tree(tree: Tree) -> Atoms:
     return atoms
 
 
-def _read_rows(file: h5py.File, first: int, last: int, names: Iterable[str] | None) -> dict[str, np.ndarray]:
+def _read_rows(file: h5py.File, span: slice, names: Iterable[str] | None) -> dict[str, np.ndarray]:
     wanted = None if names is None else set(names)
     rows = {}
     for stored, dataset in file["frames"].items():
         if wanted is None or unquote(stored) in wanted:
-            if not 0 <= last <= len(dataset):
-                raise ValueError(f"it counts {last} frames, with room for {len(dataset)}")
-            values = dataset[first:last]
+            if not 0 <= span.stop <= len(dataset):
+                raise ValueError(f"it counts {span.stop} frames, with room for {len(dataset)}")
+            values = dataset[span]
             rows[unquote(stored)] = np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
     return rows

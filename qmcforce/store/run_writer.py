@@ -134,7 +134,11 @@ class RunWriter:
 
     def discard(self) -> None:
         """Remove the file if it has no frame, so that it does not stand in the way of a corrected command."""
-        if self._file is not None and self.frame_count == 0:
+        if self.frame_count == 0:
+            self.remove()
+
+    def remove(self) -> None:
+        if self._file is not None:
             self._file.close()
             self._file = None
             self._path.unlink(missing_ok=True)

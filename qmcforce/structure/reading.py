@@ -26,10 +26,16 @@ from qmcforce.structure.poscar import read_poscar
 from qmcforce.structure.xyz import read_xyz
 from qmcforce.text import decode, read_bytes
 
+Frame = Atoms | InputError
+
 MAX_FILE_MIB = 128
 
 _READERS = {"xyz": read_xyz, "extxyz": read_xyz, "vasp": read_poscar, "cif": read_cif}
 _SELECTION = re.compile(r"(.+)@(-?\d+|(?:-?\d+)?:(?:-?\d+)?(?::-?[1-9]\d*)?)")
+
+
+class _BrokenOff(InputError):
+    """Stands for a faulty frame and all that may follow it."""
 
 
 def read_structure(name_or_path: str | os.PathLike[str]) -> Atoms:
@@ -39,6 +45,9 @@ def read_structure(name_or_path: str | os.PathLike[str]) -> Atoms:
     if not os.path.isfile(name) and (named := _named_structure(name)) is not None:
         return named
     frames = list(islice(_selected_frames(name), 2))
+    for frame in frames:
+        if isinstance(frame, InputError):
+            raise frame
     if len(frames) > 1:
         path = _split_selection(name)[0]
         raise InputError(
@@ -48,8 +57,8 @@ def read_structure(name_or_path: str | os.PathLike[str]) -> Atoms:
     return frames[0]
 
 
-def read_frames(path: str | os.PathLike[str]) -> list[Atoms]:
-    """Every frame of a file, or those of FILE@START:STOP:STEP."""
+def read_frames(path: str | os.PathLike[str]) -> list[Frame]:
+    """Every frame of a file, or those of FILE@START:STOP:STEP. A faulty one is there as its error."""
     frames = list(_selected_frames(os.fspath(path)))
     _warn_of_bohr(frames, os.fspath(path))
     return frames
@@ -68,9 +77,10 @@ def _named_structure(name: str) -> Atoms | None:
     return None
 
 
-def _warn_of_bohr(frames: list[Atoms], name: str) -> None:
+def _warn_of_bohr(frames: list[Frame], name: str) -> None:
     # Only a warning: stretched bonds are a fair thing to compute.
-    if all(map(looks_like_bohr, frames)):
+    readable = [frame for frame in frames if isinstance(frame, Atoms)]
+    if readable and all(map(looks_like_bohr, readable)):
         warnings.warn(
             f"the distances in {name} look like bohr: read as angstrom, no two atoms are bonded. "
             "If they are bohr, multiply the coordinates by 0.529177",
@@ -87,7 +97,7 @@ def _split_selection(name: str) -> tuple[str, slice | None]:
     return match[1], slice(*bounds) if len(bounds) > 1 else slice(bounds[0], int(match[2]) + 1 or None)
 
 
-def _selected_frames(name: str) -> Iterator[Atoms]:
+def _selected_frames(name: str) -> Iterator[Frame]:
     path, selection = _split_selection(name)
     if not os.path.exists(path):
         raise InputError(_not_found(path))
@@ -96,9 +106,14 @@ def _selected_frames(name: str) -> Iterator[Atoms]:
         return frames
     forwards = all((bound or 0) >= 0 for bound in (selection.start, selection.stop, selection.step))
     every = list(islice(frames, selection.stop or None) if forwards else frames)
-    if not every[selection]:
+    chosen = every[selection]
+    if isinstance(last := every[-1], _BrokenOff):
+        if not forwards:
+            raise last  # there is no end to count from
+        chosen = [*(frame for frame in chosen if frame is not last), last]
+    if not chosen:
         raise InputError(f"{name} selects no frame: {path} has {len(every)}, counted from 0")
-    return iter(every[selection])
+    return iter(chosen)
 
 
 def _not_found(name: str) -> str:
@@ -110,26 +125,38 @@ def _not_found(name: str) -> str:
     return f"{name!r} is neither a file nor a molecule in ASE's collection{hint}"
 
 
-def _checked_frames(path: str) -> Iterator[Atoms]:
-    atoms = None
+def _checked_frames(path: str) -> Iterator[Frame]:
+    frame = None
     try:
-        for atoms in _frames(path):
-            check_atom_count(len(atoms), path)
-            for occupancy in atoms.arrays.get("occupancy", ()):
-                if occupancy:  # many programs write 0 into a PDB file for "not given"
-                    check_occupancy(occupancy, f"{path}: a site")
-            atoms.calc = None  # stored energies and forces are another method's
-            yield atoms
-    except (InputError, MemoryError, QMCWarning):
+        for frame in _frames(path):
+            yield frame if isinstance(frame, InputError) else _checked(frame, path)
+    except (MemoryError, QMCWarning):
         raise
     except Exception as error:  # ASE's readers raise whatever they happen to run into
-        detail = " ".join(str(error).split())[:200]
-        raise InputError(f"cannot read {path} as a structure ({type(error).__name__}: {detail})") from error
-    if atoms is None:
+        cause = str(error)
+        if not isinstance(error, InputError):
+            detail = " ".join(cause.split())[:200]
+            cause = f"cannot read {path} as a structure ({type(error).__name__}: {detail})"
+        if frame is None:
+            raise InputError(cause) from error
+        yield _BrokenOff(f"{cause} (nothing is read from there on)")
+    if frame is None:
         raise InputError(f"{path} holds no structure")
 
 
-def _frames(path: str) -> Iterator[Atoms]:
+def _checked(atoms: Atoms, path: str) -> Frame:
+    try:
+        check_atom_count(len(atoms), path)
+        for occupancy in atoms.arrays.get("occupancy", ()):
+            if occupancy:  # many programs write 0 into a PDB file for "not given"
+                check_occupancy(occupancy, f"{path}: a site")
+    except InputError as error:
+        return error
+    atoms.calc = None  # stored energies and forces are another method's
+    return atoms
+
+
+def _frames(path: str) -> Iterator[Frame]:
     if os.path.isdir(path):
         if not os.path.exists(os.path.join(path, "metadata.json")):  # ASE's bundle trajectory
             raise InputError(f"{path} is a folder, not a structure file")

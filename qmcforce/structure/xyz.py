@@ -26,7 +26,8 @@ _MAX_COLUMNS = 10_000
 Row = tuple[str, list[str]]
 
 
-def read_xyz(text: str, name: str) -> Iterator[Atoms]:
+def read_xyz(text: str, name: str) -> Iterator[Atoms | InputError]:
+    """A frame that is faulty but whole is yielded as its error, since those after it can still be read."""
     lines = ((f"{name}, line {index}", line) for index, line in enumerate(text.split("\n"), 1))
     # Both draw on the same lines: blank ones are skipped everywhere but in the comment's place.
     rows = ((where, line.split()) for where, line in lines if line.strip())
@@ -44,7 +45,12 @@ def read_xyz(text: str, name: str) -> Iterator[Atoms]:
         vectors = []
         while (following := next(rows, None)) is not None and following[1][0].startswith("VEC"):
             vectors.append(following)
-        yield _frame(comment.strip(), where, atom_rows, vectors)
+        try:
+            yield _frame(comment.strip(), where, atom_rows, vectors)
+        except InputError as error:
+            yield error
+        except (ValueError, LookupError) as error:  # from ASE's reading of the comment line
+            yield InputError(f"{where}: cannot read this frame ({type(error).__name__}: {error})"[:400])
 
 
 def _atom_count(row: Row, previous: int | None) -> int:

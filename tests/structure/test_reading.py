@@ -288,3 +288,18 @@ def test_a_damaged_file_gives_atoms_or_an_input_error():
             assert 1 <= len(atoms) <= 3
 
     check()
+
+
+def test_a_faulty_frame_costs_no_other_and_no_selection_hides_a_break():
+    good = '1\npbc="F F F"\nH 0 0 0\n'
+    Path("frames.xyz").write_text(good + good.replace("F F F", "F F") + 3 * good + "H 0 0 1\n" + good)
+
+    def readable(selection):
+        return [not isinstance(frame, InputError) for frame in read_frames(f"frames.xyz{selection}")]
+
+    assert readable("") == [True, False, True, True, True, False]
+    assert readable("@::2") == [True, True, True, False]
+    assert readable("@2:5") == [True, True, True]
+    for selection, line in (("@1", "line 5"), ("@-2", "line 16"), ("@9", "line 16")):
+        with pytest.raises(InputError, match=line):
+            read_structure(f"frames.xyz{selection}")
