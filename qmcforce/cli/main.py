@@ -25,6 +25,8 @@ SUBCOMMANDS = {
     "run": "compute the energy, forces and stress of one structure",
     "relax": "relax a structure with noisy forces",
     "md": "run Langevin or path-integral dynamics",
+    "label": "compute energies, forces and stresses for a file of many frames",
+    "report": "write one HTML page with the results, plots and warnings of a run",
     "export": "write the frames of a run file as extended XYZ",
     "ipi": "serve forces to i-PI",
 }

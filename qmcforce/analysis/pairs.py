@@ -1,0 +1,99 @@
+"""What follows from the distances between nuclei: g(r), and which hydrogens form molecules."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+
+from qmcforce.analysis.series import average
+
+_BIN_WIDTH = 0.03  # Å
+_MOST_BINS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class PairCorrelation:
+    """g(r) at the centres `r` of bins in Å. Without a cell, the probability density of the distance."""
+
+    r: np.ndarray
+    g: np.ndarray
+    error: np.ndarray
+
+
+class Space:
+    """Distances in open space, or to the nearest periodic image."""
+
+    def __init__(self, atoms: Atoms) -> None:
+        self.periodic = bool(atoms.pbc.all())
+        self.reach = np.inf
+        if self.periodic:
+            self._cell = np.asarray(minkowski_reduce(atoms.cell.array)[0])
+            self._inverse = np.linalg.inv(self._cell)
+            self.volume = atoms.get_volume()
+            # The radius of the largest sphere inside the cell.
+            self.reach = 0.5 / np.linalg.norm(self._inverse, axis=0).max()
+
+    def distances(self, positions: np.ndarray, within: float) -> np.ndarray:
+        """(..., N, N) for positions (..., N, 3). Those above `within` may be overstated."""
+        separations = positions[..., :, None, :] - positions[..., None, :, :]
+        if not self.periodic:
+            return np.linalg.norm(separations, axis=-1)
+        separations -= np.rint(separations @ self._inverse) @ self._cell
+        shifts = itertools.product((-1, 0, 1) if within > self.reach else (0,), repeat=3)
+        return np.min([np.linalg.norm(separations + shift @ self._cell, axis=-1) for shift in shifts], axis=0)
+
+
+def pair_correlations(atoms: Atoms, positions: np.ndarray) -> dict[str, PairCorrelation]:
+    """For each pair of elements, as "H-O", from positions (frames, beads, N, 3).
+
+    An ideal gas gives 1 at any number of atoms, because counts are divided by the number of pairs.
+    """
+    space = Space(atoms)
+    reach = space.reach
+    if not space.periodic:
+        reach = np.linalg.norm(np.ptp(positions, axis=2), axis=-1).max() + 4 * _BIN_WIDTH
+    bins = min(int(np.ceil(reach / _BIN_WIDTH)), _MOST_BINS)
+    edges = np.linspace(0, reach, bins + 1)
+    expected = 4 * np.pi / 3 * np.diff(edges**3) / space.volume if space.periodic else np.diff(edges)
+    kinds = _pairs_by_kind(atoms.get_chemical_symbols())
+    shares = np.zeros((len(kinds), len(positions), bins))
+    for frame, ring in enumerate(positions):
+        distances = space.distances(ring, reach)
+        for kind, (first, second) in enumerate(kinds.values()):
+            own = distances[:, first, second]
+            shares[kind, frame] = np.histogram(own, edges)[0] / own.size
+    found = {}
+    for name, by_frame in zip(kinds, shares / expected, strict=True):
+        g, error = np.transpose([(mean.value, mean.error) for mean in map(average, by_frame.T)])
+        found[name] = PairCorrelation((edges[1:] + edges[:-1]) / 2, g, error)
+    return found
+
+
+def hydrogen_partners(atoms: Atoms, positions: np.ndarray, longest_bond: float) -> np.ndarray:
+    """Each hydrogen's partner in H2, or -1, as (frames, beads, hydrogens).
+
+    Two hydrogens are partners if each is the other's nearest atom, closer than `longest_bond`.
+    """
+    space, own = Space(atoms), np.arange(len(atoms))
+    hydrogen = atoms.numbers == 1
+    partners = []
+    for ring in positions:
+        distances = space.distances(ring, longest_bond)
+        distances[:, own, own] = np.inf
+        nearest = distances.argmin(axis=-1)
+        mutual = np.take_along_axis(nearest, nearest, axis=-1) == own
+        bonded = mutual & hydrogen[nearest] & (distances.min(axis=-1) < longest_bond)
+        partners.append(np.where(bonded, nearest, -1)[:, hydrogen])
+    return np.array(partners)
+
+
+def _pairs_by_kind(symbols: Sequence[str]) -> dict[str, np.ndarray]:
+    kinds: dict[str, list[tuple[int, int]]] = {}
+    for first, second in itertools.combinations(range(len(symbols)), 2):
+        kinds.setdefault("-".join(sorted([symbols[first], symbols[second]])), []).append((first, second))
+    return {name: np.transpose(kinds[name]) for name in sorted(kinds)}

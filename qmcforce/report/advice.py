@@ -1,0 +1,80 @@
+"""Warnings in plain words that apply to any kind of run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+RESULTS_READ = ("energy_approximation", "forces_approximation", "samples", "energy_error", "forces_error")
+
+_SMALL_CELL = 100  # atoms
+_FEW_SAMPLES = 256
+# An error bar is itself noisy, so a small miss means nothing.
+_MISSED_BY = 1.2
+_MEANINGS = {
+    "frozen-orbitals": "the orbitals were not optimised, which can bias forces by tenths of an eV/Å and "
+    "the stress likewise; use optimize=all",
+    "unconverged-optimisation": "the optimisation did not converge, so the forces may be biased",
+    "dropped-basis-directions": "the basis is nearly dependent here; a more compact one avoids that",
+    "reynolds": "the projected forces leave out how the exact ground state responds to the nuclei",
+    "hybrid": "the forces are extrapolated from VMC and the projection, leaving a second-order error",
+    "fixed-node": "the nodes are those of the trial wavefunction, so the energy can lie above the exact one",
+    "fixed-phase": "the phase is that of the trial wavefunction, so the energy can lie above the exact one",
+    "finite-spacing": "one lattice spacing was used; give several to extrapolate to zero",
+    "finite-time-step": "one time step was used; give several to extrapolate to zero",
+    "poor-extrapolation": "the points fit the extrapolation poorly, so its error bar is too small",
+    "determinant-locality": "pseudopotentials act on the determinant alone",
+}
+
+
+def about_setup(atoms: Atoms, settings: Mapping[str, Any]) -> list[str]:
+    notes = []
+    if not settings.get("jastrow", True):
+        notes.append("There is no Jastrow factor, so the electrons' correlation is largely missing.")
+    elif settings.get("optimize") == "none" and not settings.get("wavefunction"):
+        notes.append("The wavefunction was not optimised, so the energy is higher than it need be.")
+    if atoms.pbc.all() and len(atoms) < _SMALL_CELL:
+        notes.append(
+            f"A cell of {len(atoms)} atoms is small. Its finite-size error is not in the error bars, and the "
+            "correction removes only the leading part. Repeat with a larger cell to see what is left."
+        )
+    twist = settings.get("twist")
+    if atoms.pbc.all() and not settings.get("twists") and not (isinstance(twist, str) or np.any(twist)):
+        notes.append(
+            "Only the Γ point is sampled, which gives a metal large errors in energy and pressure. "
+            "Use --twist special, or a grid of --twists."
+        )
+    return notes
+
+
+def about_evaluations(evaluations: Iterable[Mapping[str, Any]], settings: Mapping[str, Any]) -> list[str]:
+    """From the results of each evaluation. A `force_error` among them is compared with the target."""
+    counts: Counter[str] = Counter()
+    total = 0
+    for results in evaluations:
+        total += 1
+        for name, subject in (("energy", "energy is"), ("forces", "forces are")):
+            for label in filter(None, str(results.get(f"{name}_approximation", "")).split(", ")):
+                meaning = f": {_MEANINGS[label]}" if label in _MEANINGS else ""
+                counts[f"The {subject} approximate ({label}){meaning}."] += 1
+        if 0 <= results.get("samples", -1) < _FEW_SAMPLES:
+            counts[f"With fewer than {_FEW_SAMPLES} samples, an error bar is itself uncertain."] += 1
+        if settings.get("samples") is None:
+            for name in ("force_error", "energy_error"):
+                if results.get(name, 0) > _MISSED_BY * (settings.get(f"target_{name}") or np.inf):
+                    counts[f"Sampling ended well short of target_{name}; is max_seconds too low?"] += 1
+    return [
+        note if count == total else f"{note} This holds for {count} of {total} frames."
+        for note, count in counts.items()
+    ]
+
+
+def with_force_error(results: Mapping[str, Any]) -> dict[str, Any]:
+    """The results, and the RMS error of their forces as `force_error`."""
+    if "forces_error" not in results:
+        return dict(results)
+    return {**results, "force_error": float(np.sqrt(np.mean(np.square(results["forces_error"]))))}

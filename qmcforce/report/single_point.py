@@ -1,0 +1,84 @@
+"""The report on a file from `qmcforce run --output` or `QMC.save`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from qmcforce.analysis import Average
+from qmcforce.projection.extrapolation import intercept_coefficients
+from qmcforce.report import advice, plots
+from qmcforce.report.content import Plot, Report, settings_table, structure_table
+from qmcforce.settings import Settings
+from qmcforce.store.tree import Tree
+from qmcforce.summary import results_table
+
+# For each kind of step, the power of it in which the error is linear, and that axis.
+_STEPS = {
+    "lattice_spacing_bohr": (2, "Lattice spacing squared (bohr²)"),
+    "dmc_timestep_au": (1, "Time step (atomic units)"),
+}
+
+
+def describe(contents: Tree) -> Report:
+    settings, results = contents["settings"], contents["results"]
+    inputs = [settings_table("Settings", settings | {"seed": contents["seed"]})]
+    if contents["atoms"] is None or not results:
+        return Report("A saved wavefunction", "It holds no results.", inputs=inputs)
+    atoms = Atoms(**contents["atoms"])
+    diagnostics = {
+        name: f"{value:.4g}" if isinstance(value, float) else value
+        for name, value in contents["diagnostics"].items()
+    }
+    warnings = advice.about_evaluations([advice.with_force_error(results)], settings)
+    if not diagnostics.get("optimisation_converged", True):
+        warnings.append("The optimisation gave up early. Start from this file, as --wavefunction, to go on.")
+    return Report(
+        f"{atoms.get_chemical_formula()}: one geometry",
+        "The run is finished.",
+        warnings + advice.about_setup(atoms, settings),
+        [results_table(atoms, results, Settings.create(**settings), contents["seed"])],
+        _history(contents.get("history") or {}, results) + _extrapolation(results),
+        [*inputs, structure_table(atoms), settings_table("Diagnostics", diagnostics)],
+    )
+
+
+def _history(history: Mapping[str, Any], results: Mapping[str, Any]) -> list[Plot]:
+    found = []
+    optimisation, blocking = history.get("optimisation"), history.get("blocking")
+    if optimisation is not None and len(optimisation):
+        steps, (energies, errors, variances) = np.arange(len(optimisation)), optimisation.T
+        found += [
+            plots.curve(
+                "Optimisation",
+                "The energy should fall and then stay level. The dashed line is the final result.",
+                ("Step", "Energy (eV)"),
+                *(steps, energies, errors),
+                level=results["energy"],
+            ),
+            plots.curve(
+                "Variance",
+                "It would be zero for the exact wavefunction.",
+                ("Step", "Variance of the local energy (eV²)"),
+                *(steps, variances),
+            ),
+        ]
+    if blocking is not None and len(blocking):
+        found.append(plots.blocking(blocking, "Samples", results["energy_error"]))
+    return found
+
+
+def _extrapolation(results: Mapping[str, Any]) -> list[Plot]:
+    for name, (power, label) in _STEPS.items():
+        if np.size(results.get(name, ())) > 1:
+            scales, energies = results[name] ** power, results["step_energies"]
+            # The fitted curve at x is the intercept of the same points, shifted by x.
+            anchors = -scales.max() * np.arange(3)
+            fit = np.polyfit(anchors, [intercept_coefficients(scales - x) @ energies for x in anchors], 2)
+            points = np.array([energies, results["step_energies_error"]])
+            limit = Average(results["energy"], results["energy_error"])
+            return [plots.extrapolation(label, scales, points, fit, limit)]
+    return []
