@@ -11,6 +11,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import TypeAlias
 
 import ase.io
 from ase import Atoms
@@ -26,7 +27,7 @@ from qmcforce.structure.poscar import read_poscar
 from qmcforce.structure.xyz import read_xyz
 from qmcforce.text import decode, read_bytes
 
-Frame = Atoms | InputError
+Frame: TypeAlias = Atoms | InputError
 
 MAX_FILE_MIB = 128
 
