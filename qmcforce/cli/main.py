@@ -62,6 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             contextlib.redirect_stdout(sys.stdout if team.is_root else io.StringIO()),
         ):
             warnings.showwarning = partial(_show_warning, sys.stderr if team.is_root else io.StringIO())
+            # ASE raises this on reading a file, but nothing here relies on its view of the ranks.
+            warnings.filterwarnings("ignore", "MPI was initialized in ase.parallel")
             status = _execute(words, team.is_root)
             sys.stdout.flush()
         return status
