@@ -29,7 +29,6 @@ def trial(atoms: Atoms, error: float, run: dict[str, Any], **settings: Any) -> Q
         calculator.results["variance"] / Hartree**2,
     )
     print(f"VMC {energy:.5f} ± {error:.5f} Ha, variance {variance:.3f}", flush=True)
-    calculator.parameters["variational"] = energy, error
     calculator.set(optimize="none")
     return calculator
 
@@ -79,7 +78,9 @@ def agreement(
     """The two methods agree within 3σ, with σ of their difference below `error`, and lie below VMC."""
     source = trial(atoms, error, run, optimize="jastrow", **settings)
     energies, errors = np.transpose([project(source, atoms, *plan, 0.7 * error) for plan in plans.items()])
-    variational, its_error = source.parameters["variational"]
+    source.set(target_energy_error=error / 3 * Hartree)
+    variational, its_error = source.get_potential_energy(atoms) / Hartree, error / 3
+    print(f"  VMC again {variational:.5f} ± {its_error:.5f} Ha")
     below = energies + 2 * np.hypot(errors, its_error) < variational
     return abs(energies[0] - energies[1]) < 3 * np.hypot(*errors) and below.all()
 
