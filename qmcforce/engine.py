@@ -23,6 +23,9 @@ from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
 from qmcforce.projection.projection import Projection
 from qmcforce.projection.schemes import plan_projection
+from qmcforce.response.sampler import RespondingSampler
+from qmcforce.response.scope import can_respond, needs_response
+from qmcforce.response.term import OrbitalResponse
 from qmcforce.results import as_results
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.goal import Goal, force_error
@@ -64,7 +67,11 @@ class Engine:
             sampler.prepare(self.progress.compiling)
             with resources.library_threads(1):
                 trial_goal = goal.loosened(energy=_TRIAL_ENERGY_SLACK) if schemes else goal
+                response = self._response(system, sampler.parameters)
+                # Only an optimiser that follows a trajectory takes samples that count for the result.
+                sampler.response = response if carried else None
                 optimum, settled = self._settle(sampler, trial_goal, last if carried else None, seconds)
+                sampler.response = response
                 begun, report = None if goal.samples else optimum.tally, optimum.report
                 with self._phase("sampling", seconds):
                     if schemes:
@@ -74,9 +81,9 @@ class Engine:
                     else:
                         production, extras = produce(sampler, goal, self.progress, begun, optimum.samples), {}
                         walkers = sampler.samples_per_step
-                approximation = self._approximation(sampler.parameters, report)
+                approximation = self._approximation(sampler, report)
                 results = as_results(sampler.model, production, approximation, self.team) | extras
-        self._warn(settled, report, production)
+        self._warn(settled, report, production, response.failure if response else "")
         diagnostics = {
             "carried": carried,
             "conversion_overlap": overlap,
@@ -85,6 +92,7 @@ class Engine:
             "optimisation_samples": report.samples,
             "optimisation_rejected_steps": report.rejected_steps,
             "optimisation_excess_energy": report.excess_energy * Hartree,
+            "response_right_hand_sides": response.right_hand_sides if response else 0,
             "sweeps_per_sample": sampler.sweeps,
             "walkers": walkers,
         } | {f"seconds_{phase}": value for phase, value in seconds.items()}
@@ -108,7 +116,7 @@ class Engine:
 
     def _make_sampler(
         self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence, pool: ThreadPoolExecutor
-    ) -> tuple[Sampler, bool, float]:
+    ) -> tuple[RespondingSampler, bool, float]:
         settings = self.settings
         twists = starting.choose_twists(system, settings, last)
         resources.check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
@@ -128,7 +136,15 @@ class Engine:
             self.progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
         parameters = self.team.broadcast(parameters)
-        return Sampler(model, parameters, start.ensembles, sweeps, moving, pool, self.team), carried, overlap
+        sampler = RespondingSampler(model, parameters, start.ensembles, sweeps, moving, pool, self.team)
+        return sampler, carried, overlap
+
+    def _response(self, system: System, parameters: Parameters) -> OrbitalResponse | None:
+        settings = self.settings
+        if not (needs_response(system, settings, parameters) and can_respond(system, settings, parameters)):
+            return None
+        field = parameters.orbitals[0].mean_field
+        return OrbitalResponse(system, settings.mean_field, field, self.team, self.threads)
 
     def _settle(
         self, sampler: Sampler, goal: Goal, carried: Snapshot | None, seconds: dict[str, float]
@@ -150,20 +166,19 @@ class Engine:
                 settled = equilibrate(sampler, self.progress, fresh=True)
         return optimum, settled
 
-    def _approximation(self, parameters: Parameters, report: Report) -> str:
-        settings = self.settings
-        untouched = all(orbitals.untouched for orbitals in parameters.orbitals)
-        hartree_fock = untouched and settings.mean_field.lower() == "hf" and not settings.jastrow
+    def _approximation(self, sampler: RespondingSampler, report: Report) -> str:
+        settings, parameters = self.settings, sampler.parameters
+        responded = sampler.response is not None and not sampler.response.failure
         omissions = {
             settings.force_estimator: settings.method != "vmc",
-            "frozen-orbitals": settings.optimize != "all" and not hartree_fock,
+            "frozen-orbitals": needs_response(sampler.model.system, settings, parameters) and not responded,
             "restricted-pairing": settings.pairing_cutoff or settings.embedded_orbitals,
             "unconverged-optimisation": not report.converged,
             "dropped-basis-directions": any(orbitals.mean_field.dropped for orbitals in parameters.orbitals),
         }
         return ", ".join(name for name, applies in omissions.items() if applies)
 
-    def _warn(self, settled: bool, report: Report, production: Production) -> None:
+    def _warn(self, settled: bool, report: Report, production: Production, response_failure: str) -> None:
         estimate = production.estimate
         reached = f"{estimate.errors[0] * Hartree:.2g} eV in the energy"
         if self.settings.compute_forces:
@@ -173,6 +188,8 @@ class Engine:
             f"The optimisation did not converge in {report.iterations} steps, so the forces may be biased. "
             "Evaluating again continues it": not report.converged,
             f"Sampling stopped at max_seconds, with errors of {reached}": production.timed_out,
+            f"The forces may be biased, since they leave out the orbitals' response: {response_failure}. "
+            "Use optimize='all'": response_failure,
         }
         for message in (message for message, applies in problems.items() if applies):
             warnings.warn(message, QMCWarning, stacklevel=2)

@@ -21,15 +21,24 @@ class BlockSums:
 
     def add(self, rows: np.ndarray) -> None:
         """One row for each step."""
-        while self._steps + len(rows) > self._length * len(self._sums):
-            half = len(self._sums) // 2
-            self._sums[:half] = _merge_pairs(self._sums)
-            self._sums[half:] = 0
-            self._length *= 2
+        self._make_room(len(rows))
         blocks = (self._steps + np.arange(len(rows))) // self._length
         starts = np.flatnonzero(np.diff(blocks, prepend=-1))
         self._sums[blocks[starts]] += np.add.reduceat(rows, starts)
         self._steps += len(rows)
+
+    def add_summed(self, total: np.ndarray, steps: int) -> None:
+        """The sum over several steps, which all go to the block of the first."""
+        self._make_room(steps)
+        self._sums[self._steps // self._length] += total
+        self._steps += steps
+
+    def _make_room(self, steps: int) -> None:
+        while self._steps + steps > self._length * len(self._sums):
+            half = len(self._sums) // 2
+            self._sums[:half] = _merge_pairs(self._sums)
+            self._sums[half:] = 0
+            self._length *= 2
 
     @property
     def sums(self) -> np.ndarray:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,6 +49,54 @@ def combine(estimates: Sequence[Estimate], coefficients: Sequence[float | np.nda
     )
 
 
+def parameter_allowance(samples: float, parameter_samples: float) -> float:
+    """The factor on the errors of derivatives, for parameters that were optimised on `parameter_samples`."""
+    return float(np.sqrt(1 + _PARAMETER_NOISE * min(samples / parameter_samples, 1.0)))
+
+
+def row_length(n_slopes: int) -> int:
+    return _SLOPES + 3 * n_slopes
+
+
+def weighted_rows(batch: Batch, counted: np.ndarray | float, n: int) -> np.ndarray:
+    """(steps, quantities, walkers) all that must be summed, for the energy and `n` derivatives."""
+    rows = np.empty((len(batch.weights), row_length(n), WIDTH))
+    rows[:, _COUNT] = counted
+    weights = rows[:, _WEIGHT] = batch.weights * counted
+    weighted = rows[:, _ENERGY] = weights * batch.energies
+    rows[:, _SQUARE] = weighted * batch.energies
+    np.multiply(weights[:, None], batch.slopes[:, 0], out=rows[:, _SLOPES : _SLOPES + n])
+    np.multiply(weights[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + n : _SLOPES + 2 * n])
+    np.multiply(weighted[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + 2 * n :])
+    return rows
+
+
+class Linearised(NamedTuple):
+    values: np.ndarray
+    variance: float
+    samples: float
+    residuals: np.ndarray  # (blocks, chains, values) each block's contribution to their deviation
+    counts: np.ndarray  # (blocks, chains) of samples
+
+
+def linearised(sums: np.ndarray, team: Team) -> Linearised:
+    """From sums (blocks, chains, quantities) of `weighted_rows`."""
+    totals = team.sum(sums.sum(axis=(0, 1)))
+    means = totals / totals[_WEIGHT]
+    deviations = (sums - sums[..., _WEIGHT, None] * means) / totals[_WEIGHT]
+    energy, energy_deviation = means[_ENERGY], deviations[..., _ENERGY, None]
+    direct, log, product = means[_SLOPES:].reshape(3, -1)
+    direct_deviation, log_deviation, product_deviation = np.split(deviations[..., _SLOPES:], 3, axis=-1)
+    pulay_deviation = product_deviation - energy * log_deviation - log * energy_deviation
+    return Linearised(
+        values=np.append(energy, direct + 2 * (product - energy * log)),
+        variance=max(means[_SQUARE] - energy**2, 0.0),
+        samples=totals[_COUNT],
+        residuals=np.concatenate([energy_deviation, direct_deviation + 2 * pulay_deviation], axis=-1),
+        counts=sums[..., _COUNT],
+    )
+
+
 class EnergySums:
     """Block sums for every twist and thread of this rank.
 
@@ -59,20 +108,12 @@ class EnergySums:
         self._twist_weights, self._n_slopes, self._pooled_packs = twist_weights, n_slopes, pooled_packs
         chains = 1 if pooled_packs else WIDTH
         capacity = int(np.clip(2048 // (chains * threads * len(twist_weights)), 8, 128))
-        shape = (_SLOPES + 3 * n_slopes, chains)
+        shape = (row_length(n_slopes), chains)
         self._blocks = [[BlockSums(capacity, shape) for _ in range(threads)] for _ in twist_weights]
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray | float = 1.0) -> None:
         """`counted` is 1 for each walker whose samples are wanted, and 0 for the rest."""
-        n = self._n_slopes
-        rows = np.empty((len(batch.weights), _SLOPES + 3 * n, WIDTH))
-        rows[:, _COUNT] = counted
-        weights = rows[:, _WEIGHT] = batch.weights * counted
-        weighted = rows[:, _ENERGY] = weights * batch.energies
-        rows[:, _SQUARE] = weighted * batch.energies
-        np.multiply(weights[:, None], batch.slopes[:, 0], out=rows[:, _SLOPES : _SLOPES + n])
-        np.multiply(weights[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + n : _SLOPES + 2 * n])
-        np.multiply(weighted[:, None], batch.slopes[:, 1], out=rows[:, _SLOPES + 2 * n :])
+        rows = weighted_rows(batch, counted, self._n_slopes)
         if self._pooled_packs:
             rows = rows.reshape(-1, self._pooled_packs, *rows.shape[1:]).sum(axis=(1, 3))[..., None]
         self._blocks[twist][thread].add(rows)
@@ -85,7 +126,7 @@ class EnergySums:
         parts = [self._one_twist(blocks, team) for blocks in self._blocks]
         values, variances, counts, factors = zip(*parts, strict=True)
         joined = np.vstack([weight * rows for weight, rows in zip(self._twist_weights, factors, strict=True)])
-        joined[:, 1:] *= np.sqrt(1 + _PARAMETER_NOISE * min(sum(counts) / parameter_samples, 1.0))
+        joined[:, 1:] *= parameter_allowance(sum(counts), parameter_samples)
         return Estimate(
             values=self._twist_weights @ np.array(values),
             errors=np.sqrt(team.sum((joined * joined).sum(axis=0))),
@@ -116,18 +157,6 @@ class EnergySums:
         self, blocks: Sequence[BlockSums], team: Team
     ) -> tuple[np.ndarray, float, float, np.ndarray]:
         sums = np.concatenate([own.sums for own in blocks], axis=2).transpose(0, 2, 1)
-        totals = team.sum(sums.sum(axis=(0, 1)))
-        means = totals / totals[_WEIGHT]
-        deviations = (sums - sums[..., _WEIGHT, None] * means) / totals[_WEIGHT]
-        energy, energy_deviation = means[_ENERGY], deviations[..., _ENERGY, None]
-        direct, log, product = means[_SLOPES:].reshape(3, -1)
-        direct_deviation, log_deviation, product_deviation = np.split(deviations[..., _SLOPES:], 3, axis=-1)
-        pulay_deviation = product_deviation - energy * log_deviation - log * energy_deviation
-        residuals = np.concatenate([energy_deviation, direct_deviation + 2 * pulay_deviation], axis=-1)
+        values, variance, samples, residuals, counts = linearised(sums, team)
         groups = [slice(0, 1), slice(1, -6), slice(-6, None)] if self._n_slopes else [slice(0, 1)]
-        return (
-            np.append(energy, direct + 2 * (product - energy * log)),
-            max(means[_SQUARE] - energy**2, 0.0),
-            totals[_COUNT],
-            error_factors(residuals, sums[..., _COUNT], groups, team),
-        )
+        return values, variance, samples, error_factors(residuals, counts, groups, team)

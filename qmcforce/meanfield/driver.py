@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import lib
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda
+from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda, grid_level
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
@@ -71,11 +71,28 @@ def solve(
     )
 
 
+def molecule_in_pyscf(system: System, functional: str) -> PyscfModel:
+    """The Hamiltonian that `solve` converges, with the same grid and fitting, for PySCF to differentiate."""
+    functional = functional.lower()
+    model = PyscfModel(system.mol, functional, None, _spins(system))
+    if _is_own_molecular_lda(system, functional):
+        model.method.grids.level = grid_level(system.mol)
+    return model
+
+
+def _spins(system: System) -> int:
+    return 1 if system.n_up == system.n_down else 2
+
+
+def _is_own_molecular_lda(system: System, functional: str) -> bool:
+    return functional == "lda" and system.mol.nao <= MOST_FUNCTIONS
+
+
 def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[Model, np.ndarray]:
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
-    spins = 1 if system.n_up == system.n_down else 2
+    spins = _spins(system)
     if system.lattice is None:
-        if functional == "lda" and system.mol.nao <= MOST_FUNCTIONS:
+        if _is_own_molecular_lda(system, functional):
             return MolecularLda(system.mol, spins), np.ones(system.mol.nao)
         return PyscfModel(system.mol, functional, None, spins), np.ones(system.mol.nao)
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice

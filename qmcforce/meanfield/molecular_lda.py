@@ -29,7 +29,7 @@ class MolecularLda:
             if mol.atom_symbol(atom) in mol.ecp:
                 self._core += pseudopotential_matrix(mol, atom)
         grid = dft.gen_grid.Grids(mol)
-        grid.level = 2 if mol.nao <= MOST_FUNCTIONS_UNFITTED else 1
+        grid.level = grid_level(mol)
         grid.build(sort_grids=False)
         self._weights = grid.weights
         self._values = np.ascontiguousarray(mol.eval_gto("GTOval", grid.coords))
@@ -63,6 +63,10 @@ class MolecularLda:
             return scf.hf.dot_eri_dm(self._coulomb, density_matrix, hermi=1, with_k=False)[0]
         pairs = lib.pack_tril(2 * density_matrix - np.diag(np.diag(density_matrix)))
         return lib.unpack_tril(self._coulomb @ pairs @ self._coulomb)
+
+
+def grid_level(mol: Any) -> int:
+    return 2 if mol.nao <= MOST_FUNCTIONS_UNFITTED else 1
 
 
 def pseudopotential_matrix(mol: Any, atom: int) -> np.ndarray:

@@ -24,12 +24,12 @@ class PyscfModel:
         self._mol.max_memory = _UNLIMITED_MEGABYTES
         xc = None if functional == "hf" else _checked_functional(functional)
         if kpoint is None:
-            self._method = _molecular_method(self._mol, xc, spins)
+            self.method = _molecular_method(self._mol, xc, spins)
         else:
-            self._method = _periodic_method(self._mol, xc, spins, kpoint)
-        self.overlap = np.asarray(self._method.get_ovlp())
-        self._core = np.asarray(self._method.get_hcore())
-        self._nuclear_repulsion = float(self._method.energy_nuc())
+            self.method = _periodic_method(self._mol, xc, spins, kpoint)
+        self.overlap = np.asarray(self.method.get_ovlp())
+        self._core = np.asarray(self.method.get_hcore())
+        self._nuclear_repulsion = float(self.method.energy_nuc())
 
     def first_field(self) -> np.ndarray:
         half = atomic_density(self._mol, self.overlap)
@@ -46,8 +46,8 @@ class PyscfModel:
 
     def _potential(self, densities: np.ndarray) -> tuple[np.ndarray, float]:
         density = 2 * densities[0] if self._spins == 1 else densities
-        potential = self._method.get_veff(self._mol, density)
-        energy = self._method.energy_elec(density, self._core, potential)[0]
+        potential = self.method.get_veff(self._mol, density)
+        energy = self.method.energy_elec(density, self._core, potential)[0]
         return np.asarray(potential).reshape(densities.shape), float(energy.real) + self._nuclear_repulsion
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -11,11 +12,12 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from qmcforce.errors import RunError
-from qmcforce.estimators.energy import EnergySums, Estimate
+from qmcforce.estimators.energy import EnergySums, Estimate, parameter_allowance
 from qmcforce.estimators.structure_factor import WAVES, StructureFactorSums
 from qmcforce.model import Model
 from qmcforce.parallel import Team
 from qmcforce.progress import Progress
+from qmcforce.response.sampler import RespondingSampler
 from qmcforce.sampling.goal import Goal, force_error
 from qmcforce.sampling.pack import Batch, Measure
 from qmcforce.sampling.sampler import Sampler
@@ -58,17 +60,32 @@ class Tally:
         self.parameter_samples = np.inf
         self._energies = EnergySums(weights, sampler.threads, n_slopes)
         self._densities = StructureFactorSums(weights, sampler.threads, self.measure.density_waves)
+        self._response = (
+            sampler.new_sums() if with_forces and isinstance(sampler, RespondingSampler) else None
+        )
 
     def add(self, twist: int, thread: int, batch: Batch) -> None:
         self._energies.add(twist, thread, batch, self.counted[twist, thread])
         if self.measure.density_waves:
             self._densities.add(twist, thread, batch)
+        if self._response:
+            self._response.add(thread, batch, self.counted[twist, thread])
 
     def advance(self, steps: int) -> None:
         self._sampler.run(steps, self.measure, self.add)
 
     def estimate(self) -> Estimate:
-        return self._energies.estimate(self.team, self.parameter_samples)
+        """Cheap enough for every look at the errors. Its forces may still lack the orbitals' response."""
+        frozen, allowance = self._frozen_estimate()
+        return self._response.forecast(frozen, allowance, self.team) if self._response else frozen
+
+    def final_estimate(self) -> Estimate:
+        frozen, allowance = self._frozen_estimate()
+        return (self._response and self._response.corrected(frozen, allowance, self.team)) or frozen
+
+    def _frozen_estimate(self) -> tuple[Estimate, float]:
+        estimate = self._energies.estimate(self.team, self.parameter_samples)
+        return estimate, parameter_allowance(estimate.samples, self.parameter_samples)
 
     def blocking(self) -> np.ndarray:
         return self._energies.blocking(self.team)
@@ -98,23 +115,38 @@ def produce(
     """`begun` holds samples of this same wavefunction that count towards the goal."""
     tally = begun or Tally(sampler, goal.with_forces)
     tally.parameter_samples = parameter_samples
-    return sample_until(tally, goal, progress, begun=begun is not None)
+    return sample_until(tally, goal, progress, begun is not None, tally.final_estimate)
 
 
-def sample_until(source: Source, goal: Goal, progress: Progress, begun: bool = False) -> Production:
+def sample_until(
+    source: Source,
+    goal: Goal,
+    progress: Progress,
+    begun: bool = False,
+    final_estimate: Callable[[], Estimate] | None = None,
+) -> Production:
+    """Where the source's own estimate is provisional, `final_estimate` gives the one to stop by."""
     team, started = source.team, time.monotonic()
     least = goal.samples or source.fewest_steps * source.counted.size * team.size
-    if not begun:
-        _advance(source, least, exactly=goal.samples is not None)
-    while True:
-        estimate = source.estimate()
+
+    def samples_needed(estimate: Estimate) -> float:
         if not (np.isfinite(estimate.values).all() and np.isfinite(estimate.errors).all()):
             raise RunError(
                 "Sampling gave an energy or a force that is not finite: check the geometry and the basis"
             )
-        done, needed = estimate.samples, max(goal.samples_needed(estimate), least)
+        return max(goal.samples_needed(estimate), least)
+
+    if not begun:
+        _advance(source, least, exactly=goal.samples is not None)
+    while True:
+        estimate = source.estimate()
+        done, needed = estimate.samples, samples_needed(estimate)
+        late = done < needed and team.broadcast(time.monotonic() - started > goal.seconds)
+        if final_estimate and (done >= needed or late):
+            estimate = final_estimate()
+            needed = samples_needed(estimate)
         progress.update(done / needed, _status(estimate))
-        if done >= needed or team.broadcast(time.monotonic() - started > goal.seconds):
+        if done >= needed or late:
             return Production(estimate, source.structure_factor(), done < needed, source.blocking())
         if done < least:
             _advance(source, least - done, exactly=goal.samples is not None)
