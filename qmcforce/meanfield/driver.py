@@ -1,12 +1,13 @@
 """Choose the Hamiltonian and the way to converge it, and retry where that fails."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from pyscf import lib
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda, grid_level
+from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
@@ -71,30 +72,17 @@ def solve(
     )
 
 
-def molecule_in_pyscf(system: System, functional: str) -> PyscfModel:
-    """The Hamiltonian that `solve` converges, with the same grid and fitting, for PySCF to differentiate."""
-    functional = functional.lower()
-    model = PyscfModel(system.mol, functional, None, _spins(system))
-    if _is_own_molecular_lda(system, functional):
-        model.method.grids.level = grid_level(system.mol)
-    return model
-
-
-def _spins(system: System) -> int:
-    return 1 if system.n_up == system.n_down else 2
-
-
-def _is_own_molecular_lda(system: System, functional: str) -> bool:
-    return functional == "lda" and system.mol.nao <= MOST_FUNCTIONS
+def molecular_model(mol: Any, functional: str, spins: int) -> MolecularLda | PyscfModel:
+    if functional == "lda" and mol.nao <= MOST_FUNCTIONS:
+        return MolecularLda(mol, spins)
+    return PyscfModel(mol, functional, None, spins)
 
 
 def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[Model, np.ndarray]:
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
-    spins = _spins(system)
+    spins = 1 if system.n_up == system.n_down else 2
     if system.lattice is None:
-        if _is_own_molecular_lda(system, functional):
-            return MolecularLda(system.mol, spins), np.ones(system.mol.nao)
-        return PyscfModel(system.mol, functional, None, spins), np.ones(system.mol.nao)
+        return molecular_model(system.mol, functional, spins), np.ones(system.mol.nao)
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
     phases = _bloch_phases(system, shifts, kpoint)

@@ -11,7 +11,13 @@ from pyscf import df, dft, lib, scf
 from scipy.special import eval_legendre
 
 from qmcforce.meanfield import quadrature
-from qmcforce.meanfield.pyscf_model import MOST_FUNCTIONS_UNFITTED, atomic_density, fitting_basis
+from qmcforce.meanfield.derivatives import Induction, density_changes, moving_basis_slopes, pyscf_fock_slopes
+from qmcforce.meanfield.pyscf_model import (
+    MOST_FUNCTIONS_UNFITTED,
+    UNLIMITED_MEGABYTES,
+    atomic_density,
+    fitting_basis,
+)
 
 # Beyond this the tables would take more than about half a gigabyte.
 MOST_FUNCTIONS = 250
@@ -25,11 +31,11 @@ class MolecularLda:
         self._mol, self._spins = mol, spins
         self.overlap = mol.intor_symmetric("int1e_ovlp")
         self._core = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
-        for atom in range(mol.natm):
-            if mol.atom_symbol(atom) in mol.ecp:
-                self._core += pseudopotential_matrix(mol, atom)
-        grid = dft.gen_grid.Grids(mol)
-        grid.level = grid_level(mol)
+        self._cores = [atom for atom in range(mol.natm) if mol.atom_symbol(atom) in mol.ecp]
+        for atom in self._cores:
+            self._core += pseudopotential_matrix(mol, atom)
+        grid = self._grid = dft.gen_grid.Grids(mol)
+        grid.level = 2 if mol.nao <= MOST_FUNCTIONS_UNFITTED else 1
         grid.build(sort_grids=False)
         self._weights = grid.weights
         self._values = np.ascontiguousarray(mol.eval_gto("GTOval", grid.coords))
@@ -58,6 +64,35 @@ class MolecularLda:
     def screen(self, change: np.ndarray) -> np.ndarray:
         return 0.5 * change
 
+    def induction(self, orbitals: np.ndarray, occupations: np.ndarray) -> Induction:
+        """Only occupied orbitals are put on the grid, which saves a factor of n_ao / n."""
+        at_points = self._values @ orbitals
+        kernel = self._weights * quadrature.exchange_correlation_kernel(occupations @ (at_points**2).T)
+
+        def induce(changes: np.ndarray) -> np.ndarray:
+            totals = 2 * density_changes(changes, orbitals, occupations).mean(axis=0)
+            induced = np.array([[self._hartree(total) @ orbitals] * self._spins for total in totals])
+            for block in quadrature.blocks(len(at_points)):
+                values, occupied = self._values[block], at_points[block]
+                for change, out in zip(changes, induced, strict=True):
+                    densities = 2 * occupations @ (values @ change * occupied).T
+                    potentials = (kernel[..., block] * densities).sum(axis=1)
+                    out += values.T @ (potentials[..., None] * occupied)
+            return induced
+
+        return induce
+
+    def fock_slopes(self, orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+        """As `pyscf_fock_slopes`, with a fitted density and the pseudopotentials on their spheres."""
+        mol, plain = self._mol, self._mol.copy()
+        plain._ecpbas, plain.max_memory = mol._ecpbas[:0], UNLIMITED_MEGABYTES
+        method = (dft.rks.RKS if self._spins == 1 else dft.uks.UKS)(plain, xc=quadrature.PERDEW_ZUNGER)
+        method.grids = self._grid
+        slopes = pyscf_fock_slopes(method.density_fit(auxbasis=fitting_basis(mol)), orbitals, occupations)
+        for atom in self._cores:
+            slopes += _pseudopotential_slopes(mol, atom)[:, None]
+        return slopes
+
     def _hartree(self, density_matrix: np.ndarray) -> np.ndarray:
         if not self._fitted:
             return scf.hf.dot_eri_dm(self._coulomb, density_matrix, hermi=1, with_k=False)[0]
@@ -65,12 +100,22 @@ class MolecularLda:
         return lib.unpack_tril(self._coulomb @ pairs @ self._coulomb)
 
 
-def grid_level(mol: Any) -> int:
-    return 2 if mol.nao <= MOST_FUNCTIONS_UNFITTED else 1
-
-
 def pseudopotential_matrix(mol: Any, atom: int) -> np.ndarray:
     """One atom's semilocal pseudopotential, without its Coulomb tail, in the basis of `mol`."""
+    points, applied = _applied_pseudopotential(mol, atom)
+    return np.ascontiguousarray(mol.eval_gto("GTOval", points)).T @ applied
+
+
+def _pseudopotential_slopes(mol: Any, atom: int) -> np.ndarray:
+    """(3N, n_ao, n_ao). To move the pseudopotential is to move all basis functions the other way."""
+    points, applied = _applied_pseudopotential(mol, atom)
+    slopes = moving_basis_slopes(mol, mol.eval_gto("GTOval_ip", points).mT @ applied)
+    slopes[atom] -= slopes.sum(axis=0)
+    return np.concatenate(slopes)
+
+
+def _applied_pseudopotential(mol: Any, atom: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points around the atom, and at each its weight times the potential acting on each basis function."""
     channels = mol.ecp[mol.atom_symbol(atom)][1]
     trial = np.linspace(0.01, 10, 1000)
     strength = np.max([np.abs(_radial_potential(powers, trial)) for _, powers in channels], axis=0)
@@ -90,7 +135,7 @@ def pseudopotential_matrix(mol: Any, atom: int) -> np.ndarray:
             angular = projector * np.outer(angular_weights, angular_weights)
         kernel += (radial_weights * _radial_potential(powers, radii))[:, None, None] * angular
     applied = kernel @ values.reshape(len(radii), len(directions), -1)
-    return values.T @ applied.reshape(values.shape)
+    return points.reshape(-1, 3), applied.reshape(values.shape)
 
 
 def _radial_potential(powers: list, radii: np.ndarray) -> np.ndarray:

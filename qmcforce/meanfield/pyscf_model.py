@@ -7,11 +7,12 @@ from pyscf import df, dft, gto, scf
 
 from qmcforce.basis_sets import load_basis
 from qmcforce.errors import InputError
+from qmcforce.meanfield.derivatives import Induction, density_changes, pyscf_fock_slopes, pyscf_state
 from qmcforce.meanfield.quadrature import PERDEW_ZUNGER
 
 # PySCF sizes its blocks, and so orders its sums, by the memory that happens to be free. With no limit
 # it uses its own largest block every time.
-_UNLIMITED_MEGABYTES = 10**7
+UNLIMITED_MEGABYTES = 10**7
 _MOST_FUNCTIONS_IN_CORE = 150
 MOST_FUNCTIONS_UNFITTED = 60
 
@@ -21,15 +22,15 @@ class PyscfModel:
 
     def __init__(self, mol: Any, functional: str, kpoint: np.ndarray | None, spins: int) -> None:
         self._mol, self._spins = mol.copy(), spins
-        self._mol.max_memory = _UNLIMITED_MEGABYTES
+        self._mol.max_memory = UNLIMITED_MEGABYTES
         xc = None if functional == "hf" else _checked_functional(functional)
         if kpoint is None:
-            self.method = _molecular_method(self._mol, xc, spins)
+            self._method = _molecular_method(self._mol, xc, spins)
         else:
-            self.method = _periodic_method(self._mol, xc, spins, kpoint)
-        self.overlap = np.asarray(self.method.get_ovlp())
-        self._core = np.asarray(self.method.get_hcore())
-        self._nuclear_repulsion = float(self.method.energy_nuc())
+            self._method = _periodic_method(self._mol, xc, spins, kpoint)
+        self.overlap = np.asarray(self._method.get_ovlp())
+        self._core = np.asarray(self._method.get_hcore())
+        self._nuclear_repulsion = float(self._method.energy_nuc())
 
     def first_field(self) -> np.ndarray:
         half = atomic_density(self._mol, self.overlap)
@@ -44,10 +45,26 @@ class PyscfModel:
     def screen(self, change: np.ndarray) -> np.ndarray:
         return 0.5 * change
 
+    def induction(self, orbitals: np.ndarray, occupations: np.ndarray) -> Induction:
+        """For molecules, as is `fock_slopes`. The arguments are those of `field`."""
+        if hasattr(self._method, "with_df"):
+            self._method.with_df.build()  # else every call computes the integrals again
+        respond = self._method.gen_response(*pyscf_state(orbitals, occupations), hermi=1)
+
+        def induce(changes: np.ndarray) -> np.ndarray:
+            densities = density_changes(changes, orbitals, occupations)
+            potentials = respond(2 * densities[0] if self._spins == 1 else densities)
+            return np.reshape(potentials, densities.shape).swapaxes(0, 1) @ orbitals
+
+        return induce
+
+    def fock_slopes(self, orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
+        return pyscf_fock_slopes(self._method, orbitals, occupations)
+
     def _potential(self, densities: np.ndarray) -> tuple[np.ndarray, float]:
         density = 2 * densities[0] if self._spins == 1 else densities
-        potential = self.method.get_veff(self._mol, density)
-        energy = self.method.energy_elec(density, self._core, potential)[0]
+        potential = self._method.get_veff(self._mol, density)
+        energy = self._method.energy_elec(density, self._core, potential)[0]
         return np.asarray(potential).reshape(densities.shape), float(energy.real) + self._nuclear_repulsion
 
 

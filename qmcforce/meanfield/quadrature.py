@@ -47,6 +47,15 @@ def exchange_correlation(densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return per_electron * total, slopes[0].T.reshape(densities.shape)
 
 
+def exchange_correlation_kernel(densities: np.ndarray) -> np.ndarray:
+    """(spins, spins, points): the derivatives of those potentials by the rows of `densities`."""
+    densities = np.maximum(densities, 0)
+    if len(densities) == 1:
+        return 2 * libxc.eval_xc(PERDEW_ZUNGER, 2 * densities[0], 0, deriv=2)[2][0].reshape(1, 1, -1)
+    up, mixed, down = libxc.eval_xc(PERDEW_ZUNGER, densities, 1, deriv=2)[2][0].T
+    return np.array([[up, mixed], [mixed, down]])
+
+
 def radial_rule(n_points: int, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """Radii and weights for the integral of r^2 f(r) up to `radius`."""
     nodes, weights = np.polynomial.legendre.leggauss(n_points)

@@ -10,7 +10,8 @@ import numpy as np
 from pyscf.dft import libxc
 
 from qmcforce.meanfield import MeanField
-from qmcforce.meanfield.driver import molecule_in_pyscf
+from qmcforce.meanfield.derivatives import moving_basis_slopes
+from qmcforce.meanfield.driver import molecular_model
 from qmcforce.response.rotations import Rotations
 from qmcforce.system import System
 
@@ -33,18 +34,14 @@ class Equations:
     """Matrices are in the basis of the mean field's orbitals. Each row of a result is over the rotations."""
 
     def __init__(self, system: System, functional: str, field: MeanField, rotations: Rotations) -> None:
-        model, filled = molecule_in_pyscf(system, functional), rotations.filled
-        self._rotations, self._orbitals, self._method = rotations, field.orbitals, model.method
-        if hasattr(self._method, "with_df"):
-            self._method.with_df.build()  # else every product computes the integrals again
-        self._focks = self._in_orbitals(model.fock(model.field(field.orbitals, filled)[0]))
+        self._mol, self._rotations, self._orbitals = system.mol, rotations, field.orbitals
+        self._occupied = slice(system.n_up)
+        self._state = field.orbitals[:, self._occupied], rotations.filled[:, self._occupied]
+        self._model = molecular_model(system.mol, functional.lower(), len(rotations.filled))
+        self._focks = self._in_orbitals(self._model.fock(self._model.field(*self._state)[0]))
         if not np.abs(self._gradient(self._focks)).max(initial=0) < _LARGEST_GRADIENT:
             raise NoResponse(f"these orbitals do not solve the '{functional}' mean field")
-        self._closed = len(filled) == 1
-        self._state = (
-            (field.orbitals, 2 * filled[0]) if self._closed else (np.array([field.orbitals] * 2), filled)
-        )
-        self._induced = self._method.gen_response(*self._state, hermi=1)
+        self._induce = self._model.induction(*self._state)
 
     def gaps(self) -> np.ndarray:
         """The diagonal of A, but for the change of the field."""
@@ -57,37 +54,22 @@ class Equations:
 
     def perturbations(self) -> np.ndarray:
         """b, for each of the 3N coordinates."""
-        n_functions = len(self._orbitals)
-        by_atom = self._method.Hessian().make_h1(*self._state)
-        fock_slopes = np.reshape(by_atom, (len(self._focks), -1, n_functions, n_functions)).swapaxes(0, 1)
-        rows = np.vstack(
-            [
-                self._gradient(self._in_orbitals(focks))
-                + self._change(self._rotations.restoring(self._in_orbitals(overlaps)))
-                for focks, overlaps in zip(
-                    _in_parts(fock_slopes), _in_parts(self._overlap_slopes()), strict=True
-                )
-            ]
-        ).reshape(self._method.mol.natm, 3, -1)
+        overlap_slopes = np.concatenate(moving_basis_slopes(self._mol, self._mol.intor("int1e_ipovlp")))
+        fock_slopes = self._model.fock_slopes(*self._state)
+        parts = [
+            self._gradient(self._in_orbitals(focks))
+            + self._change(self._rotations.restoring(self._in_orbitals(overlaps)))
+            for focks, overlaps in zip(_in_parts(fock_slopes), _in_parts(overlap_slopes), strict=True)
+        ]
+        rows = np.vstack(parts).reshape(self._mol.natm, 3, -1)
         # A translation changes nothing. The integration grid, which is held still here, breaks that slightly.
         return np.concatenate(rows - rows.mean(axis=0))
 
-    def _overlap_slopes(self) -> np.ndarray:
-        mol = self._method.mol
-        by_bra = -mol.intor("int1e_ipovlp")
-        slopes = np.zeros((mol.natm, *by_bra.shape))
-        for atom, (first, last) in enumerate(mol.aoslice_by_atom()[:, 2:]):
-            slopes[atom, :, first:last] = by_bra[:, first:last]
-        return np.concatenate(slopes + slopes.mT)
-
     def _change(self, mixings: np.ndarray) -> np.ndarray:
         """Of the orbital gradient, for each matrix U, with the nuclei at rest."""
-        half = self._orbitals @ (mixings * self._rotations.filled[:, None, None, :]) @ self._orbitals.T
-        densities = half + half.mT
-        potentials = self._induced(2 * densities[0] if self._closed else densities)
         turned = self._focks @ mixings[:, None]
-        induced = self._in_orbitals(np.reshape(potentials, densities.shape)).swapaxes(0, 1)
-        return self._gradient(turned + turned.mT + induced)
+        induced = self._orbitals.T @ self._induce(self._orbitals @ mixings[..., self._occupied])
+        return self._gradient(turned + turned.mT) + self._gradient(induced)
 
     def _gradient(self, focks: np.ndarray) -> np.ndarray:
         return (self._rotations.moved * self._rotations.select(focks)).sum(axis=-2)
