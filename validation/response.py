@@ -1,6 +1,7 @@
 """Forces with frozen orbitals, where the orbitals' response must make them the slope of the energy."""
 
 import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,24 +16,29 @@ from qmcforce.system import System
 from validation.common import evaluate, largest_miss, run_checks, scatter_over_error
 from validation.path import path_test
 
-_STEP = 0.005  # bohr
+_STEP = 0.005  # Å
 _RUNS = 20
+_STRETCH = np.array([[0, 0, 0], [0, 0, 1.0]])
 
 
-def determinant_forces(atoms: Atoms, functional: str) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the slope of a bare determinant's energy, in eV/Å: as its orbitals follow, and as they do not."""
+def determinant_slopes(atoms: Atoms, functional: str, direction: np.ndarray) -> np.ndarray:
+    """Of a bare determinant's energy, in eV/Å: as its orbitals follow, and at fixed coefficients."""
     settings = Settings.create()
     field = meanfield.solve(System.from_atoms(atoms, settings), functional)
-    forces = np.zeros((2, *atoms.positions.shape))
-    for index in np.ndindex(atoms.positions.shape):
-        for sign in (1, -1):
-            moved = atoms.copy()
-            moved.positions[index] += sign * _STEP * Bohr
-            system = System.from_atoms(moved, settings)
-            followed = meanfield.solve(system, functional, previous=field)
-            energies = [_energy(system, own.orbitals) for own in (followed, field)]
-            forces[:, *index] -= sign * np.array(energies) / (2 * _STEP)
-    return forces[0] * Hartree / Bohr, forces[1] * Hartree / Bohr
+    ends = []
+    for step in (_STEP, -_STEP):
+        system = System.from_atoms(Atoms(atoms.symbols, atoms.positions + step * direction), settings)
+        followed = meanfield.solve(system, functional, previous=field)
+        ends.append([_energy(system, own.orbitals) for own in (followed, field)])
+    return np.subtract(*ends) * Hartree / (2 * _STEP)
+
+
+def sampled_slope(results: Mapping[str, Any], direction: np.ndarray) -> np.ndarray:
+    """The slope of the energy that the forces give, and its error."""
+    flat = direction.ravel()
+    return np.array(
+        [-flat @ np.ravel(results["forces"]), np.sqrt(flat @ results["forces_covariance"] @ flat)]
+    )
 
 
 def _energy(system: System, orbitals: np.ndarray) -> float:
@@ -51,20 +57,18 @@ def bare(run: dict[str, Any]) -> bool:
     """CO's LDA determinant at 2.2 bohr, within 3σ of the exact slope and with σ under 0.001 Ha/bohr."""
     atoms = _carbon_monoxide(2.2 * Bohr)
     results = evaluate(atoms, jastrow=False, optimize="none", samples=3_000_000, **run)
-    exact, frozen = (forces[0, 2] * Bohr / Hartree for forces in determinant_forces(atoms, "lda"))
-    slope, error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
+    exact, frozen = determinant_slopes(atoms, "lda", _STRETCH) * Bohr / Hartree
+    slope, error = sampled_slope(results, _STRETCH) * Bohr / Hartree
     print(f"dE/dR = {slope:.4f} ± {error:.4f} Ha/bohr; exact {exact:.4f}, at fixed coefficients {frozen:.4f}")
     return largest_miss(slope, error, exact) < 3 and error < 0.001
 
 
 def path(run: dict[str, Any]) -> bool:
-    """CO's bond grows from 1.15 to 1.45 Å, and only the Jastrow factor is optimised."""
-    direction = np.array([0, 0, 0, 0, 0, -0.3])
+    """CO's bond grows from 1.1 to 1.6 Å, and only the Jastrow factor is optimised."""
     return path_test(
-        lambda t: (_carbon_monoxide(1.15 + 0.3 * t), direction),
-        0.04,
+        lambda t: (_carbon_monoxide(1.1 + 0.5 * t), -0.5 * _STRETCH.ravel()),
+        0.03,
         optimize="jastrow",
-        target_force_error=0.2,
         **run,
     )
 

@@ -83,12 +83,14 @@ class MolecularLda:
         return induce
 
     def fock_slopes(self, orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-        """As `pyscf_fock_slopes`, with a fitted density and the pseudopotentials on their spheres."""
+        """As `pyscf_fock_slopes`, with this grid, and the pseudopotentials on their spheres."""
         mol, plain = self._mol, self._mol.copy()
         plain._ecpbas, plain.max_memory = mol._ecpbas[:0], UNLIMITED_MEGABYTES
         method = (dft.rks.RKS if self._spins == 1 else dft.uks.UKS)(plain, xc=quadrature.PERDEW_ZUNGER)
         method.grids = self._grid
-        slopes = pyscf_fock_slopes(method.density_fit(auxbasis=fitting_basis(mol)), orbitals, occupations)
+        if self._fitted:
+            method = method.density_fit(auxbasis=fitting_basis(mol))
+        slopes = pyscf_fock_slopes(method, orbitals, occupations)
         for atom in self._cores:
             slopes += _pseudopotential_slopes(mol, atom)[:, None]
         return slopes

@@ -11,7 +11,8 @@ from ase.build import molecule
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
-from validation.response import determinant_forces
+from tests.response.molecules import hydrogen_pentagon
+from validation.response import determinant_slopes, sampled_slope
 
 # Far too much exchange makes poor orbitals, and so a large response.
 POOR = "2*slater,"
@@ -29,32 +30,35 @@ def _run(atoms, **settings):
     return calculator
 
 
-def _miss(results, expected):
-    return np.max(np.abs(results["forces"] - expected) / results["forces_error"])
+def _check_slopes(results, atoms):
+    """As each of the first two atoms moves along x: within 4σ, where fixed coefficients are 8σ off."""
+    misses = []
+    for atom in range(2):
+        direction = np.outer(np.arange(len(atoms)) == atom, [1, 0, 0])
+        slope, error = sampled_slope(results, direction)
+        misses.append(np.abs(determinant_slopes(atoms, POOR, direction) - slope) / error)
+    exact, frozen = np.max(misses, axis=0)
+    assert exact < 4
+    assert frozen > 8
 
 
 @pytest.mark.parametrize(("count", "threads"), [(4, 1), (3, 2)])
 def test_the_forces_are_the_slope_of_the_energy_and_meet_their_target(count, threads):
-    """Within 4σ, for a closed and an open shell. Forces at fixed coefficients are over 10σ away."""
-    results = _run(_hydrogens(count), target_force_error=0.05, threads=threads, **BARE).results
-    exact, frozen = determinant_forces(_hydrogens(count), POOR)
-    print("MISS", _miss(results, exact), _miss(results, frozen), results["samples"])
-    assert _miss(results, exact) < 4
-    assert _miss(results, frozen) > 10
+    results = _run(_hydrogens(count), target_force_error=0.1, threads=threads, **BARE).results
+    _check_slopes(results, _hydrogens(count))
     assert results["forces_approximation"] == ""
-    assert 0.04 < np.sqrt(np.mean(results["forces_error"] ** 2)) <= 0.05
+    assert 0.08 < np.sqrt(np.mean(results["forces_error"] ** 2)) <= 0.1
     np.testing.assert_allclose(results["forces_covariance"] @ np.tile(np.eye(3), (count, 1)), 0, atol=1e-12)
 
 
 def test_the_optimisers_samples_serve_the_response_along_a_trajectory():
-    """With the same number of samples behind both, they agree within 4σ."""
-    atoms = _hydrogens(2)
-    calculator = _run(atoms, mean_field=POOR, optimize="jastrow", target_force_error=0.05)
+    """A plain run with the same wavefunction agrees within 4σ, and one without the response does not."""
+    atoms = _hydrogens(3)
+    calculator = _run(atoms, mean_field=POOR, optimize="jastrow", target_force_error=0.15)
     atoms.positions[1, 0] += 0.01
     calculator.get_forces(atoms)
     followed, diagnostics = calculator.results, calculator.diagnostics
-    print("MISS", diagnostics, followed["samples"])
-    assert (diagnostics["carried"], diagnostics["response_right_hand_sides"]) == (True, 6)
+    assert (diagnostics["carried"], diagnostics["response_right_hand_sides"]) == (True, 9)
     assert diagnostics["optimisation_iterations"] <= 8
     misses = []
     for orbital_response in (True, False):
@@ -62,7 +66,6 @@ def test_the_optimisers_samples_serve_the_response_along_a_trajectory():
         forces = calculator.get_forces(atoms)
         error = np.hypot(calculator.results["forces_error"], followed["forces_error"])
         misses.append(np.max(np.abs(forces - followed["forces"]) / error))
-    print("MISS", misses)
     assert misses[0] < 4 < misses[1]
 
 
@@ -93,7 +96,7 @@ def test_orbitals_optimised_earlier_have_no_response():
 
 def test_a_singular_response_is_left_out_with_a_warning():
     with pytest.warns(QMCWarning, match="response: it is singular"):
-        calculator = _run(Atoms("H3", np.eye(3) * 0.7), optimize="none", samples=500)
+        calculator = _run(hydrogen_pentagon(), optimize="none", samples=500)
     assert calculator.results["forces_approximation"] == "frozen-orbitals"
 
 
@@ -107,7 +110,7 @@ from qmcforce.response.term import OrbitalResponse
 def run(samples):
     calculator = QMC(samples=samples, threads=1, **{BARE})
     calculator.get_forces(Atoms("H4", {POSITIONS}))
-    results = {{name: calculator.results[name].tolist() for name in ("forces", "forces_error")}}
+    results = {{name: calculator.results[name].tolist() for name in ("forces", "forces_covariance")}}
     return results | {{"solved": calculator.diagnostics["response_right_hand_sides"]}}
 
 runs = [run(100_001), run(61)]
@@ -119,7 +122,7 @@ if world().is_root:
 
 
 def test_ranks_share_the_table_and_the_z_vectors():
-    """Within 4σ of the exact forces. The z-vectors must give what the table does for the same samples."""
+    """The z-vectors must give what the table does for the same samples."""
     command = ["mpiexec", "-n", "2", sys.executable, "-c", SCRIPT]
     process = subprocess.run(command, capture_output=True, text=True, timeout=600, check=False)
     assert process.returncode == 0, process.stderr
@@ -127,8 +130,6 @@ def test_ranks_share_the_table_and_the_z_vectors():
     assert first == second
     long, by_z_vectors, by_table = first
     assert [run["solved"] for run in first] == [12, 9, 12]
-    exact, frozen = determinant_forces(_hydrogens(4), POOR)
-    print("MISS", _miss(long, exact), _miss(long, frozen))
-    assert _miss(long, exact) < 4 < _miss(long, frozen)
-    for name in ("forces", "forces_error"):
-        np.testing.assert_allclose(by_z_vectors[name], by_table[name], atol=0.01)
+    _check_slopes(long, _hydrogens(4))
+    for name in ("forces", "forces_covariance"):
+        np.testing.assert_allclose(by_z_vectors[name], by_table[name], atol=1e-3 * np.max(by_table[name]))

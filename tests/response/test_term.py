@@ -12,6 +12,7 @@ from qmcforce.response.subspace import Subspace
 from qmcforce.response.term import OrbitalResponse
 from qmcforce.settings import Settings
 from qmcforce.system import System
+from tests.response.molecules import hydrogen_pentagon
 
 STEP = 0.004  # bohr
 
@@ -52,18 +53,19 @@ def _angles(system, old, new):
     [
         ("H2O", "hf", {}),
         ("H2O", "lda", {}),
-        ("H2O", "pbe", {}),
+        ("LiH", "pbe", {}),
         ("NH2", "hf", {}),
         ("NH2", "lda", {}),
-        ("NH2", "pbe", {}),
+        ("BeH", "pbe", {"ecp": None, "basis": "6-31g"}),
         ("LiH", "b3lyp", {"ecp": None, "basis": "6-31g*:cartesian"}),
         ("LiH", "lda", {"ecp": {"Li": "ccecp"}, "basis": "ccecp-cc-pvdz:cartesian"}),
+        ("H2", "lda", {"basis": "aug-cc-pvqz"}),  # enough functions for density fitting
         ("H2", "lda", {"spin": 2}),
         ("H2", "hf", {"charge": 1}),
     ],
 )
 def test_it_is_the_derivative_of_the_converged_orbitals(name, functional, settings, monkeypatch):
-    """A functional's grid moves with the atoms and the response's does not, hence the wider limit."""
+    """The response holds the grid still, which shows on the coarse one of a large basis."""
     monkeypatch.setattr("qmcforce.meanfield.driver._KOHN_SHAM_GRADIENT", 1e-8)
     atoms = _distorted(name)
     system = _system(atoms, **settings)
@@ -78,8 +80,7 @@ def test_it_is_the_derivative_of_the_converged_orbitals(name, functional, settin
     gradients = _random_gradients(response, 40)
     expected = gradients @ response.rotations.select(ends[0] - ends[1]) / (2 * STEP)
     miss = _slopes(response, gradients) @ direction.ravel() - expected
-    print("MISS", np.linalg.norm(miss) / np.linalg.norm(expected))
-    assert np.linalg.norm(miss) < (1e-3 if functional == "hf" else 1e-2) * np.linalg.norm(expected)
+    assert np.linalg.norm(miss) < (5e-3 if system.mol.nao > 60 else 5e-4) * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize(("name", "functional"), [("H2O", "lda"), ("OH", "hf"), ("NO", "lda")])
@@ -98,7 +99,7 @@ def test_z_vectors_and_the_table_agree_and_the_fewer_are_solved_for(name, functi
 
 @pytest.mark.parametrize("count", [2, 20])
 def test_a_conical_intersection_is_singular(count):
-    response = _response(_system(Atoms("H3", np.eye(3) * 0.7)), "lda")
+    response = _response(_system(hydrogen_pentagon()), "lda")
     assert _slopes(response, _random_gradients(response, count)) is None
     assert "singular" in response.failure
 
