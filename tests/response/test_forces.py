@@ -1,5 +1,6 @@
 """The calculator's forces with frozen orbitals, against the exact slope of a bare determinant's energy."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -30,13 +31,19 @@ def _run(atoms, **settings):
     return calculator
 
 
-def _check_slopes(results, atoms):
+@functools.cache
+def _reference(count, atom):
+    direction = np.outer(np.arange(count) == atom, [1, 0, 0])
+    return direction, determinant_slopes(_hydrogens(count), POOR, direction)
+
+
+def _check_slopes(results, count):
     """As each of the first two atoms moves along x: within 4σ, where fixed coefficients are 8σ off."""
     misses = []
     for atom in range(2):
-        direction = np.outer(np.arange(len(atoms)) == atom, [1, 0, 0])
+        direction, expected = _reference(count, atom)
         slope, error = sampled_slope(results, direction)
-        misses.append(np.abs(determinant_slopes(atoms, POOR, direction) - slope) / error)
+        misses.append(np.abs(expected - slope) / error)
     exact, frozen = np.max(misses, axis=0)
     assert exact < 4
     assert frozen > 8
@@ -45,7 +52,7 @@ def _check_slopes(results, atoms):
 @pytest.mark.parametrize(("count", "threads"), [(4, 1), (3, 2)])
 def test_the_forces_are_the_slope_of_the_energy_and_meet_their_target(count, threads):
     results = _run(_hydrogens(count), target_force_error=0.1, threads=threads, **BARE).results
-    _check_slopes(results, _hydrogens(count))
+    _check_slopes(results, count)
     assert results["forces_approximation"] == ""
     assert 0.08 < np.sqrt(np.mean(results["forces_error"] ** 2)) <= 0.1
     np.testing.assert_allclose(results["forces_covariance"] @ np.tile(np.eye(3), (count, 1)), 0, atol=1e-12)
@@ -130,6 +137,6 @@ def test_ranks_share_the_table_and_the_z_vectors():
     assert first == second
     long, by_z_vectors, by_table = first
     assert [run["solved"] for run in first] == [12, 9, 12]
-    _check_slopes(long, _hydrogens(4))
+    _check_slopes(long, 4)
     for name in ("forces", "forces_covariance"):
         np.testing.assert_allclose(by_z_vectors[name], by_table[name], atol=1e-3 * np.max(by_table[name]))
