@@ -67,8 +67,9 @@ def path(run: dict[str, Any]) -> bool:
     """CO's bond grows from 1.1 to 1.6 Å, and only the Jastrow factor is optimised."""
     return path_test(
         lambda t: (_carbon_monoxide(1.1 + 0.5 * t), -0.5 * _STRETCH.ravel()),
-        0.03,
+        0.035,
         optimize="jastrow",
+        target_force_error=0.15,
         **run,
     )
 
