@@ -10,11 +10,12 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from pyscf import mcscf
 from pyscf.pbc import gto, scf
+from scipy.linalg import null_space
 
 from qmcforce.calculators import QMC
 from qmcforce.exchange.importing import import_wavefunction
 from tests.exchange import fixtures
-from tests.exchange.oracles import energy_of
+from tests.exchange.oracles import energy_of, orbitals_of
 from tests.references import triclinic_h4, triclinic_h4_values
 from validation.common import run_checks
 from validation.hartree_fock import compare
@@ -68,16 +69,23 @@ def twisted_cell(run: dict[str, Any]) -> bool:
 
 
 def optimised_expansion(run: dict[str, Any]) -> bool:
-    """Bare CASCI must optimise to CASSCF, within the optimiser's 1.5 mHa per atom."""
-    start, best = (kind(fixtures.water(), 4, 4).run() for kind in (mcscf.CASCI, mcscf.CASSCF))
-    calculator = evaluated(start, jastrow=False, samples=20_000, **run)
+    """Bare CASCI must optimise to a CASSCF minimum, within the optimiser's 1.5 mHa per atom.
+
+    There are several minima, so PySCF starts from the optimised orbitals.
+    """
+    start = mcscf.CASCI(fixtures.water(), 4, 4).run()
+    calculator = evaluated(start, jastrow=False, **run)
     with tempfile.TemporaryDirectory() as folder:
         calculator.export_trexio(Path(folder, "a.h5"))
-        excess = energy_of(import_wavefunction(Path(folder, "a.h5"))) - best.e_tot
+        exported = import_wavefunction(Path(folder, "a.h5"))
+    (own,), used = exported.parameters.orbitals, orbitals_of(exported)[0]
+    empty = own.mean_field.orbitals @ null_space(used.T @ own.mean_field.overlap @ own.mean_field.orbitals)
+    best = mcscf.CASSCF(exported.system().mol.RHF().run(), 4, 4).run(np.hstack([used, empty]))
+    excess = energy_of(exported) - best.e_tot
     steps, samples = (calculator.diagnostics[f"optimisation_{name}"] for name in ("iterations", "samples"))
     print(
         f"from {1e3 * (start.e_tot - best.e_tot):.1f} to {1e3 * excess:.1f} mHa above CASSCF "
-        f"in {steps} steps and {samples} samples"
+        f"({best.e_tot:.6f} Ha) in {steps} steps and {samples} samples"
     )
     return excess < 4.5e-3
 

@@ -22,14 +22,19 @@ def library() -> Any:
     return trexio
 
 
-def is_trexio(path: str | os.PathLike[str]) -> bool:
-    """An HDF5 file or a folder of text files, with some of TREXIO's groups. This needs no library."""
+def stored_groups(path: str | os.PathLike[str]) -> set[str]:
+    """The groups of an HDF5 file that is not qmcforce's own, or the text files of a folder."""
     if os.path.isdir(path):
-        return any(Path(path, f"{group}.txt").is_file() for group in _GROUPS)
+        return {entry.stem for entry in Path(path).glob("*.txt")}
     if not os.path.isfile(path):
-        return False
+        return set()
     try:
         with h5py.File(path, "r") as file:
-            return "kind" not in file.attrs and any(group in file for group in _GROUPS)
+            return set() if "kind" in file.attrs else set(file)
     except (OSError, RuntimeError, KeyError):
-        return False
+        return set()
+
+
+def is_trexio(path: str | os.PathLike[str]) -> bool:
+    """This needs no library."""
+    return not stored_groups(path).isdisjoint(_GROUPS)

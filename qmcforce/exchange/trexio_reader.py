@@ -16,7 +16,7 @@ from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import Determinants, Foreign, filled
 from qmcforce.exchange.shells import ForeignShell, function_count
 from qmcforce.exchange.tables import LOCAL, Potential
-from qmcforce.exchange.trexio_file import library
+from qmcforce.exchange.trexio_file import library, stored_groups
 from qmcforce.system import as_atoms
 
 _OTHER_BASES = {"pw": "plane waves", "numerical": "numerical orbitals", "slater": "Slater-type orbitals"}
@@ -25,10 +25,12 @@ _OTHER_BASES = {"pw": "plane waves", "numerical": "numerical orbitals", "slater"
 class _Fields:
     """A file's data by the names in the specification, such as "mo.coefficient"."""
 
-    def __init__(self, file: Any) -> None:
-        self._file, self._library = file, library()
+    def __init__(self, file: Any, groups: set[str]) -> None:
+        self._file, self._groups, self._library = file, groups, library()
 
     def has(self, name: str) -> bool:
+        if name.partition(".")[0] not in self._groups:
+            return False  # the library expects every group to exist, even if empty
         # A field that the installed library does not know yet counts as absent.
         test = getattr(self._library, f"has_{name.replace('.', '_')}", None)
         return test is not None and test(self._file)
@@ -58,12 +60,12 @@ class _Fields:
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[_Fields]:
-    trexio = library()
+    trexio, groups = library(), stored_groups(path)
     try:
         with trexio.File(
             path, "r", trexio.TREXIO_TEXT if os.path.isdir(path) else trexio.TREXIO_HDF5
         ) as file:
-            yield _Fields(file)
+            yield _Fields(file, groups)
     except trexio.Error as error:
         raise InputError(f"the TREXIO file is damaged or incomplete ({error.message})") from None
 

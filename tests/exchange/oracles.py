@@ -1,9 +1,15 @@
 """Exact properties of a snapshot's Φ, from PySCF's integrals."""
 
+import dataclasses
+
 import numpy as np
 from pyscf import ao2mo, fci, scf
 from pyscf.fci import cistring
 
+from qmcforce.exchange.following import follow
+from qmcforce.parallel import Team
+from qmcforce.settings import Settings
+from qmcforce.system import System
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 
 
@@ -46,3 +52,13 @@ def amplitudes_of(snapshot, electrons):
         *np.split(rows, [system.n_up], axis=1)
     )
     return signs / signs[0] * np.exp(logs - logs[0])
+
+
+def followed(snapshot, atoms, **settings):
+    own = snapshot.system()
+    settings = Settings.create(spin=own.n_up - own.n_down, **settings)
+    system = System.from_atoms(atoms, settings, own.imported)
+    parameters = dataclasses.replace(
+        snapshot.parameters, orbitals=(follow(snapshot, system, settings, Team()),)
+    )
+    return dataclasses.replace(snapshot, positions=system.positions, parameters=parameters)

@@ -3,6 +3,7 @@
 import copy
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -15,9 +16,10 @@ from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.exchange.importing import implied_settings, import_wavefunction
 from qmcforce.exchange.trexio_writer import write_trexio
+from qmcforce.system import as_atoms
 from tests.exchange import fixtures
 from tests.exchange.fixtures import CCECP, WATER, fields_of, molecule, water, write
-from tests.exchange.oracles import amplitudes_of, energy_of, orbitals_of
+from tests.exchange.oracles import amplitudes_of, energy_of, followed, orbitals_of
 
 OH, LIH = "O 0 0 0; H 0.9 1.1 1.2", "Li 0 0 0; H 1.4 1.8 1.9"
 METHODS = {
@@ -227,6 +229,36 @@ def test_what_is_not_trexio_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "trexio", None)
     with pytest.raises(InputError, match="pip install trexio"):
         QMC(wavefunction=good)
+
+
+@pytest.mark.parametrize("group", ["nucleus", "basis", "ecp", "ao", "mo"])
+def test_a_group_that_was_removed_is_named(group, tmp_path):
+    fields = fields_of(water())
+    with h5py.File(write(tmp_path / "a.h5", fields), "r+") as file:
+        del file[group]
+    (write(tmp_path / "a", fields) / f"{group}.txt").unlink()
+    for name in ("a.h5", "a"):
+        with pytest.raises(InputError, match=f"the {group} group is missing"):
+            QMC(wavefunction=tmp_path / name)
+
+
+def test_a_truncated_text_file_is_refused(tmp_path):
+    orbitals = write(tmp_path / "a", fields_of(water())) / "mo.txt"
+    orbitals.write_bytes(orbitals.read_bytes()[:3000])
+    with pytest.raises(InputError, match=r"damaged|missing"):
+        QMC(wavefunction=tmp_path / "a")
+
+
+def test_a_twisted_determinant_survives_a_shift_and_wrapping():
+    snapshot, twist = import_wavefunction(_cell_field((0.25, 0.1, -0.3))), (0.25, 0.1, -0.3)
+    atoms = as_atoms(snapshot.identity["symbols"], snapshot.positions + 0.4, snapshot.cell)
+    atoms.wrap()
+    electrons = np.random.default_rng(0).uniform(-3, 8, (6, 4, 3))
+    for optimize in ("none", "all"):
+        moved = followed(snapshot, atoms, twist=twist, optimize=optimize)
+        np.testing.assert_allclose(
+            amplitudes_of(moved, electrons + 0.4), amplitudes_of(snapshot, electrons), rtol=0.02
+        )
 
 
 def _changed(method, **attributes):

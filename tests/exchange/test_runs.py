@@ -1,6 +1,5 @@
 """Imported wavefunctions in the calculator and the command. Sampled values may miss by 4σ."""
 
-import dataclasses
 import json
 import subprocess
 import sys
@@ -15,14 +14,11 @@ from pyscf import mcscf, scf
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
 from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.exchange.following import follow
 from qmcforce.exchange.importing import import_wavefunction
 from qmcforce.parallel import Team
-from qmcforce.settings import Settings
 from qmcforce.snapshot import Snapshot
-from qmcforce.system import System
 from tests.exchange.fixtures import CCECP, fields_of, molecule, stretched_h2, water, write
-from tests.exchange.oracles import amplitudes_of, energy_of
+from tests.exchange.oracles import amplitudes_of, energy_of, followed
 from tests.references import misses
 
 BARE = {"jastrow": False, "optimize": "none", "seed": 1, "threads": 1}
@@ -104,27 +100,17 @@ def test_an_import_outlives_its_source(tmp_path):
         assert energy_of(_snapshot(other)) == pytest.approx(energy_of(_snapshot(first)), abs=1e-8)
 
 
-def _followed(snapshot, atoms, **settings):
-    own = snapshot.system()
-    settings = Settings.create(spin=own.n_up - own.n_down, **settings)
-    system = System.from_atoms(atoms, settings, own.imported)
-    parameters = dataclasses.replace(
-        snapshot.parameters, orbitals=(follow(snapshot, system, settings, Team()),)
-    )
-    return dataclasses.replace(snapshot, positions=system.positions, parameters=parameters)
-
-
 def test_orbitals_stay_as_they_are_and_follow_a_move():
     snapshot, atoms = import_wavefunction(water()), QMC(wavefunction=water()).get_atoms()
     for optimize in ("none", "all"):
-        assert energy_of(_followed(snapshot, atoms, optimize=optimize)) == pytest.approx(
+        assert energy_of(followed(snapshot, atoms, optimize=optimize)) == pytest.approx(
             water().e_tot, abs=1e-9
         )
     atoms.positions[1] += 0.05
     exact = scf.RHF(water().mol.set_geom_(atoms.positions / Bohr, inplace=False)).run().e_tot
-    guided = energy_of(_followed(snapshot, atoms, optimize="none")) - exact
+    guided = energy_of(followed(snapshot, atoms, optimize="none")) - exact
     with pytest.warns(QMCWarning, match="keep their coefficients.*Unknown mean field"):
-        dragged = energy_of(_followed(snapshot, atoms, mean_field="nonsense")) - exact
+        dragged = energy_of(followed(snapshot, atoms, mean_field="nonsense")) - exact
     assert 0 < guided < 0.1 * dragged < 1e-3
 
 

@@ -15,8 +15,8 @@ from qmcforce.wavefunctions.forms.form import RATE, as_real, from_numbered, from
 from qmcforce.wavefunctions.forms.frames import canonical_frame, carrying_rotation
 from qmcforce.wavefunctions.forms.slater import Slater
 
-# Keeps the steps of nearly empty orbitals moderate.
-_LEAST_OCCUPATION = 0.01
+# Keeps the steps of nearly empty orbitals moderate. Much above their occupations, it would stall them.
+_LEAST_OCCUPATION = 0.002
 
 
 @dataclass(frozen=True, eq=False)
