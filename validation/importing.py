@@ -10,12 +10,11 @@ import numpy as np
 from ase.units import Bohr, Hartree
 from pyscf import mcscf
 from pyscf.pbc import gto, scf
-from scipy.linalg import null_space
 
 from qmcforce.calculators import QMC
 from qmcforce.exchange.importing import import_wavefunction
 from tests.exchange import fixtures
-from tests.exchange.oracles import energy_of, orbitals_of
+from tests.exchange.oracles import energy_of
 from tests.references import triclinic_h4, triclinic_h4_values
 from validation.common import run_checks
 from validation.hartree_fock import compare
@@ -68,26 +67,22 @@ def twisted_cell(run: dict[str, Any]) -> bool:
     return compare(through_a_file(field, target_force_error=0.03, **BARE, **run), triclinic_h4_values(TWIST))
 
 
-def optimised_expansion(run: dict[str, Any]) -> bool:
-    """Bare CASCI must optimise to a CASSCF minimum, within the optimiser's 1.5 mHa per atom.
-
-    There are several minima, so PySCF starts from the optimised orbitals.
-    """
-    start = mcscf.CASCI(fixtures.water(), 4, 4).run()
-    calculator = evaluated(start, jastrow=False, **run)
+def optimised_coefficients(run: dict[str, Any]) -> bool:
+    """With all signs but the first reversed, CASSCF's energy must come back within 1.5 mHa per atom."""
+    method = mcscf.CASSCF(fixtures.water(), 4, 4).run()
+    method.ci = -method.ci
+    method.ci[0, 0] *= -1
+    calculator = evaluated(method, jastrow=False, target_force_error=0.2, **run)
     with tempfile.TemporaryDirectory() as folder:
         calculator.export_trexio(Path(folder, "a.h5"))
-        exported = import_wavefunction(Path(folder, "a.h5"))
-    (own,), used = exported.parameters.orbitals, orbitals_of(exported)[0]
-    empty = own.mean_field.orbitals @ null_space(used.T @ own.mean_field.overlap @ own.mean_field.orbitals)
-    best = mcscf.CASSCF(exported.system().mol.RHF().run(), 4, 4).run(np.hstack([used, empty]))
-    excess = energy_of(exported) - best.e_tot
+        before, after = (
+            energy_of(import_wavefunction(own)) - method.e_tot for own in (method, Path(folder, "a.h5"))
+        )
     steps, samples = (calculator.diagnostics[f"optimisation_{name}"] for name in ("iterations", "samples"))
     print(
-        f"from {1e3 * (start.e_tot - best.e_tot):.1f} to {1e3 * excess:.1f} mHa above CASSCF "
-        f"({best.e_tot:.6f} Ha) in {steps} steps and {samples} samples"
+        f"from {1e3 * before:.1f} to {1e3 * after:.1f} mHa above CASSCF in {steps} steps and {samples} samples"
     )
-    return excess < 4.5e-3
+    return after < 4.5e-3
 
 
 CHECKS = {
@@ -97,7 +92,7 @@ CHECKS = {
     },
     "casscf": casscf,
     "twisted-cell": twisted_cell,
-    "optimised-expansion": optimised_expansion,
+    "optimised-coefficients": optimised_coefficients,
 }
 
 if __name__ == "__main__":
