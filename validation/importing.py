@@ -79,9 +79,7 @@ def optimised_coefficients(run: dict[str, Any]) -> bool:
             energy_of(import_wavefunction(own)) - method.e_tot for own in (method, Path(folder, "a.h5"))
         )
     steps, samples = (calculator.diagnostics[f"optimisation_{name}"] for name in ("iterations", "samples"))
-    print(
-        f"from {1e3 * before:.1f} to {1e3 * after:.1f} mHa above CASSCF in {steps} steps and {samples} samples"
-    )
+    print(f"from {1e3 * before:.1f} to {1e3 * after:.1f} mHa above CASSCF; {steps} steps, {samples} samples")
     return after < 4.5e-3
 
 
