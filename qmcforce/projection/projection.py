@@ -76,8 +76,15 @@ class Projection:
             schemes[0].setting: np.array([scheme.step for scheme in schemes]),
             "step_energies": energies * Hartree,
             "step_energies_error": errors * Hartree,
-            "energy_approximation": self._approximation(schemes, misfit is not None),
+            "energy_approximation": self.approximation(schemes, misfit is not None),
         }
+
+    def start(self, scheme: Scheme, with_forces: bool) -> Projector:
+        """The populations, in equilibrium at this spacing or time step."""
+        self._progress.phase(f"projection at {scheme.setting} {scheme.step:g}")
+        projector = Projector(self._sampler, scheme, self._seedbed, with_forces, *self._seeds.spawn(1))
+        projector.equilibrate(self._progress)
+        return projector
 
     def _sow(self) -> Seedbed:
         """Size the populations by a short run of VMC, and fill them from its walkers."""
@@ -116,9 +123,7 @@ class Projection:
         ]
 
     def _run_one(self, scheme: Scheme, goal: Goal) -> Production:
-        self._progress.phase(f"projection at {scheme.setting} {scheme.step:g}")
-        projector = Projector(self._sampler, scheme, self._seedbed, goal.with_forces, *self._seeds.spawn(1))
-        projector.equilibrate(self._progress)
+        projector = self.start(scheme, goal.with_forces)
         production = sample_until(projector, goal, self._progress)
         if production.estimate.samples < (fewest := projector.fewest_steps * self.walkers):
             warnings.warn(
@@ -129,7 +134,7 @@ class Projection:
             )
         return production
 
-    def _approximation(self, schemes: Sequence[Scheme], misfit: bool) -> str:
+    def approximation(self, schemes: Sequence[Scheme], misfit: bool) -> str:
         kinds = {number_kind(trial) for trial in self._sampler.trials}
         omissions = {
             "fixed-phase" if "complex" in kinds else "fixed-node": True,

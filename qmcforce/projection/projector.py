@@ -108,9 +108,22 @@ class Projector:
     def advance(self, steps: int) -> None:
         self._propagate(steps, self._record)
 
+    def show_walkers(self, steps: int, sink: Callable[[int, int, np.ndarray, np.ndarray], None]) -> None:
+        """Advance without measuring. On its own thread, `sink` gets the twist, the thread, and the positions
+        (packs, electrons, 3, walkers) and weights of the mixed distribution at the ends of the generations.
+        """
+
+        def show(twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
+            sink(twist, thread, *self._ends(twist, thread, generations, factors))
+
+        self._propagate(steps, show)
+
+    def check_weights(self) -> None:
+        check_correcting_factors(self.team.sum(self._factor_moments.sum(axis=1)), self._packs * WIDTH)
+
     def estimate(self) -> Estimate:
         """The energy is averaged over all of the time, and the rest over the ends of the generations."""
-        check_correcting_factors(self.team.sum(self._factor_moments.sum(axis=1)), self._packs * WIDTH)
+        self.check_weights()
         at_ends = self._at_ends.estimate(self.team)
         is_energy = np.eye(len(at_ends.values))[0]
         joined = combine([at_ends, self._throughout.estimate(self.team)], [1 - is_energy, is_energy])
@@ -145,27 +158,28 @@ class Projector:
         if self.team.sum(np.array([len(faults)])).any():
             raise RunError(min(fault for own in self.team.gather(faults) for fault in own))
 
-    def _record(self, twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
-        trial, positions = self._sampler.trials[twist], generations.positions
-        pack = self._propagators[thread][number_kind(trial)].pack
-        batch = pack.visit(
-            trial, positions.reshape(-1, *positions.shape[2:]), self._rngs[thread], self._measure
-        )
-        counted = np.tile(self.counted[twist, thread].reshape(-1, WIDTH), (len(factors), 1))
+    def _ends(
+        self, twist: int, thread: int, generations: Generations, factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and corrected weights, pack by pack. Their factors count in `check_weights`."""
         self._factor_moments[twist, thread] += len(factors), factors.sum(), factors @ factors
-        corrections = factors[:, None, None]
+        positions, weights = generations.positions, factors[:, None, None] * generations.weights
+        return positions.reshape(-1, *positions.shape[2:]), weights.reshape(-1, WIDTH)
+
+    def _record(self, twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
+        trial = self._sampler.trials[twist]
+        positions, weights = self._ends(twist, thread, generations, factors)
+        pack = self._propagators[thread][number_kind(trial)].pack
+        batch = pack.visit(trial, positions, self._rngs[thread], self._measure)
+        counted = np.tile(self.counted[twist, thread].reshape(-1, WIDTH), (len(factors), 1))
 
         damping = node_damping(batch.closeness, self._sampler.ensembles[twist].per_closeness)
-        at_ends = replace(
-            batch,
-            weights=(corrections * generations.weights).reshape(-1, WIDTH),
-            slopes=batch.slopes * damping[:, None, None],
-        )
+        at_ends = replace(batch, weights=weights, slopes=batch.slopes * damping[:, None, None])
         self._at_ends.add(twist, thread, at_ends, counted)
         self._densities.add(twist, thread, at_ends)
         throughout = replace(
             batch,
-            weights=(corrections * generations.mean_weights).reshape(-1, WIDTH),
+            weights=(factors[:, None, None] * generations.mean_weights).reshape(-1, WIDTH),
             energies=generations.mean_energies.reshape(-1, WIDTH),
             slopes=batch.slopes[:, :, :0],
         )

@@ -75,6 +75,13 @@ class Sampler:
         for trial in self.trials:
             self._packs[0][number_kind(trial)].prepare(trial, Moves(self._squared_cores, 0.0), announce)
 
+    def moves(self, twist: int) -> Moves:
+        return Moves(self._squared_cores, self.ensembles[twist].per_closeness)
+
+    def electrons(self, twist: int, thread: int) -> np.ndarray:
+        """A view of that thread's pack of walkers."""
+        return self.ensembles[twist].electrons[thread * WIDTH : (thread + 1) * WIDTH]
+
     def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0) -> None:
         """Take `steps` steps, after `settle` sweeps that are not measured."""
         self.on_each_thread(lambda thread: self._work(thread, steps, measure, sink, settle))
@@ -88,13 +95,7 @@ class Sampler:
     def _work(self, thread: int, steps: int, measure: Measure, sink: Sink, settle: int) -> None:
         for twist, (trial, ensemble) in enumerate(zip(self.trials, self.ensembles, strict=True)):
             pack = self._packs[thread][number_kind(trial)]
-            moves = Moves(self._squared_cores, ensemble.per_closeness)
-            chain = (
-                trial,
-                moves,
-                ensemble.electrons[thread * WIDTH : (thread + 1) * WIDTH],
-                self._rngs[thread],
-            )
+            chain = trial, self.moves(twist), self.electrons(twist, thread), self._rngs[thread]
             if settle:
                 pack.run(*chain, steps=1, sweeps=settle, step=ensemble.step, measure=Measure())
             longest = pack.longest_batch(self.sweeps)

@@ -1,0 +1,64 @@
+"""A density as a Gaussian cube file."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import ase.io.cube
+import numpy as np
+from ase import Atoms
+from ase.units import Bohr
+
+from qmcforce.errors import InputError, RunError
+from qmcforce.parallel import Team, world
+from qmcforce.settings import suggestion
+from qmcforce.store.wavefunction_file import on_root
+
+GRIDS = ("charge_density", "charge_density_error", "spin_density", "spin_density_error")
+# Some readers keep a line in a buffer of 256 bytes, and take what is left for the next line.
+_LONGEST_TITLE = 250
+
+
+def write_cube(
+    path: str | os.PathLike[str],
+    results: Mapping[str, Any],
+    name: str = "charge_density",
+    *,
+    comment: str = "",
+    overwrite: bool = False,
+    comm: Any = None,
+) -> None:
+    """Write a density from `observe`, or its error, in electrons per bohr³ as the format has it.
+
+    Under MPI every rank of `comm` (by default the world) must call this, and the first one writes.
+    """
+    if name not in GRIDS:
+        raise InputError(f"{name!r} is not a grid; {suggestion(str(name), GRIDS)}")
+    if name not in results:
+        raise InputError("These results have no density: ask `observe` for 'density'")
+    on_root(world() if comm is None else Team(comm), lambda: _write(path, results, name, comment, overwrite))
+
+
+def _write(
+    path: str | os.PathLike[str], results: Mapping[str, Any], name: str, comment: str, overwrite: bool
+) -> None:
+    values = np.asarray(results[name]) * Bohr**3
+    box = np.asarray(results["grid_steps"]) * np.array(values.shape)[:, None]
+    atoms = Atoms(numbers=results["numbers"], positions=results["positions"], cell=box)
+    approximation = f" (approximate: {results['approximation']})" if results["approximation"] else ""
+    title = f"qmcforce {name} in electrons/bohr^3{approximation}. {comment}"
+    # Escapes keep the user's text on its one line, whatever it holds.
+    title = title.encode("unicode_escape").decode("ascii")[:_LONGEST_TITLE]
+    try:
+        file = open(path, "w" if overwrite else "x", encoding="ascii")  # noqa: SIM115
+    except FileExistsError:
+        raise InputError(f"{path} exists; choose another name, or ask to overwrite it") from None
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    try:
+        with file:
+            ase.io.cube.write_cube(file, atoms, values, results["grid_origin"], title)
+    except OSError as error:
+        raise RunError(f"cannot finish writing {path}: {error}") from None

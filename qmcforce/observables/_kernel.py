@@ -1,0 +1,143 @@
+"""The compiled entry point: record where the walkers go, or read the wavefunction at given positions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from qmcforce.projection.neighbours import Neighbours, describe, own_terms
+from qmcforce.sampling.chain import Randoms
+from qmcforce.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
+from qmcforce.wavefunctions.compiling import EntryPoint, inlined, kernel
+from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
+from qmcforce.wavefunctions.jastrow.features import feature_values
+from qmcforce.wavefunctions.jastrow.radial import radial_at
+from qmcforce.wavefunctions.lanes import Array, Real, Vector, dot, exp, splat, squared_modulus, vector, where
+from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
+
+
+class Readings(NamedTuple):
+    """One row per sample. What has no rows is not computed."""
+
+    positions: Array  # (samples, electrons) after the sweeps
+    weights: Array  # of the guiding function, there
+    kinetic: Array  # (samples, 2) Re −½∇²Ψ/Ψ and ½|∇Ψ/Ψ|²
+    exchange: Array  # see `_exchange_sum`
+    values: Array  # (samples, electrons, functions) X
+    jastrow: Array  # J, less a constant
+
+
+class Swaps(NamedTuple):
+    """Scratch for `_exchange_sum`."""
+
+    crossed: Array  # (electrons + 1, orbitals) the other spin's orbitals at each electron, and a spare
+    ratios: Array  # (2, electrons)
+
+
+@inlined
+def _place(trial: Trial, walkers: Walkers, i: int, position: Vector, features: Array) -> None:
+    accept_features(trial.jastrow.couplings, walkers.collective, i, features, splat(1.0) > 0.0)
+    walkers.particles[i] = position
+
+
+@kernel
+def _move_in_jastrow(trial: Trial, walkers: Walkers, i: int, position: Vector, features: Array) -> Real:
+    """Move electron i for the Jastrow factor alone, given the features there. Returns the change of J."""
+    radial, particles, state = trial.jastrow.radial, walkers.particles, walkers.collective
+    fill_field(trial.jastrow.couplings, state, i)
+    change = radial_at(radial, particles, i, position) - radial_at(radial, particles, i, particles[i])
+    for a in range(len(features)):
+        change += state.fields[i, a] * (features[a] - state.values[i, a])
+    _place(trial, walkers, i, position, features)
+    return change
+
+
+@inlined
+def _kinetic(trial: Trial, walkers: Walkers, table: Neighbours, out: Array) -> None:
+    for i in range(len(walkers.values)):
+        fill_field(trial.jastrow.couplings, walkers.collective, i)
+        _, _, drift, kinetic = own_terms(trial, walkers, table, i, walkers.particles[i], i)
+        out[0] += kinetic
+        out[1] += 0.5 * dot(drift, drift)
+        for axis in range(1, 4):
+            # The drift leaves out the gradient of the phase.
+            slope = ratio_with(trial.antisymmetric, walkers.antisymmetric, i, table.own_orbitals[i, axis])
+            out[1] += 0.5 * (squared_modulus(slope) - slope.real * slope.real)
+
+
+@inlined
+def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swaps) -> Real:
+    """Re Σ Ψ′/Ψ, where in Ψ′ an up electron i and a down electron j have changed places.
+
+    Φ may vanish with only i moved. So its row becomes the old one ± the new, with the sign that makes Φ
+    grow, and the old row's part is taken out again, as Φ is linear in it.
+    """
+    part, state, n = trial.antisymmetric, walkers.antisymmetric, len(walkers.values)
+    crossed, ratios, total = swaps.crossed, swaps.ratios, splat(0.0)
+    for i in range(n):
+        to_orbitals(part, n - 1 if i < part.n_up else 0, walkers.values[i], crossed[i])
+    for i in range(part.n_up):
+        for j in range(part.n_up, n):
+            ratios[0, j] = ratio_with(part, state, i, crossed[j])
+            ratios[1, j] = ratio_with(part, state, j, crossed[i])
+        for j in range(part.n_up, n):
+            sign = where(ratios[0, j].real < 0.0, -1.0, 1.0)
+            for k in range(crossed.shape[1]):
+                crossed[n, k] = table.own_orbitals[i, 0, k] + sign * crossed[j, k]
+            replace(part, state, i, crossed[n], splat(1.0) > 0.0)
+            both = (1.0 + sign * ratios[0, j]) * ratio_with(part, state, j, crossed[i])
+            ratio = sign * (both - ratios[1, j]).real
+            if trial.jastrow.present:
+                here, there = walkers.particles[i], walkers.particles[j]
+                change = _move_in_jastrow(trial, walkers, i, there, table.own_features[j, 0])
+                ratio *= exp(change + _move_in_jastrow(trial, walkers, j, here, table.own_features[i, 0]))
+                _place(trial, walkers, i, here, table.own_features[i, 0])
+                _place(trial, walkers, j, there, table.own_features[j, 0])
+            total += ratio
+        rebuild(part, walkers.values, state)
+    return total
+
+
+@inlined
+def _drain_jastrow(trial: Trial, walkers: Walkers) -> Real:
+    """J, less its value with all electrons at the origin. They are left there."""
+    origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0)
+    feature_values(trial.jastrow.features, walkers.scratch, origin, features)
+    for i in range(len(walkers.values)):
+        total -= _move_in_jastrow(trial, walkers, i, origin, features)
+    return total
+
+
+@EntryPoint
+def run_probe(
+    trial: Trial,
+    moves: Moves,
+    walkers: Walkers,
+    table: Neighbours,
+    swaps: Swaps,
+    randoms: Randoms,
+    readings: Readings,
+) -> None:
+    """Either sweep and record positions and weights, or take the other readings at `randoms.visits`."""
+    n = len(walkers.values)
+    for s in range(len(randoms.steps)):
+        for i in range(n if len(randoms.visits) else 0):
+            walkers.particles[i] = randoms.visits[s, i]
+        refresh(trial, walkers)
+        for k in range(randoms.normals.shape[1]):
+            sweep(trial, moves, walkers, randoms.steps[s, k], randoms.normals[s, k], randoms.uniforms[s, k])
+        if len(readings.positions):
+            readings.weights[s] = guiding_weight(moves, walkers.antisymmetric.closeness[0])
+            for i in range(n):
+                readings.positions[s, i] = walkers.particles[i]
+        for i in range(n if len(readings.kinetic) or len(readings.exchange) else 0):
+            describe(trial, walkers, table, i, walkers.particles[i], i)
+        if len(readings.kinetic):
+            _kinetic(trial, walkers, table, readings.kinetic[s])
+        if len(readings.exchange):
+            readings.exchange[s] = _exchange_sum(trial, walkers, table, swaps)
+        for i in range(n if len(readings.values) else 0):
+            for k in range(walkers.values.shape[1]):
+                readings.values[s, i, k] = walkers.values[i, k]
+        if len(readings.jastrow) and trial.jastrow.present:
+            readings.jastrow[s] = _drain_jastrow(trial, walkers)

@@ -1,0 +1,98 @@
+"""A calculator's wavefunction at its last geometry, ready to be read. The calculator is never changed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.calculators import QMC
+from qmcforce.errors import InputError
+from qmcforce.model import Model
+from qmcforce.observables._probe import Probe
+from qmcforce.settings import normalized, suggestion
+from qmcforce.wavefunctions.trial import Trial, number_kind
+
+PROJECTION_SETTINGS = ("lattice_spacing_bohr", "dmc_timestep_au", "population", "determinant_locality")
+SAMPLING_SETTINGS = ("samples", "seed", "max_seconds", "sweeps_per_sample")
+# Sets these random streams apart from those that the calculator draws from the same seed.
+_STREAM = 0x0B5E
+_SAMPLES_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Reader:
+    """The wavefunction of one twist, as one thread reads it."""
+
+    subject: Subject
+    twist: int
+    trial: Trial
+    probe: Probe
+
+    def logarithms(self, positions: np.ndarray) -> np.ndarray:
+        """ln Ψ, up to a constant. Its imaginary part is the phase."""
+        system, orbitals = self.subject.system, self.subject.snapshot.parameters.orbitals[self.twist]
+        values, jastrow = self.probe.basis_and_jastrow(self.trial, positions)
+        form, rows = (
+            orbitals.form_or_default(system.n_up, system.n_down),
+            values @ self.subject.model.to_functions(orbitals),
+        )
+        # A long sum of determinants takes much memory for each sample.
+        pieces = np.array_split(rows, 1 + len(rows) // _SAMPLES_AT_ONCE)
+        with np.errstate(divide="ignore"):
+            amplitudes = [form.amplitudes(*np.split(piece, [system.n_up], axis=1)) for piece in pieces]
+        phase, log = map(np.concatenate, zip(*amplitudes, strict=True))
+        return jastrow + log + 1j * np.angle(phase)
+
+
+class Subject:
+    """`changes` override the calculator's settings, and may only be among `allowed`."""
+
+    def __init__(self, calculator: QMC, changes: Mapping[str, Any], allowed: tuple[str, ...]) -> None:
+        if not isinstance(calculator, QMC):
+            raise InputError(
+                f"This needs a QMC calculator, such as atoms.calc, not {type(calculator).__name__}"
+            )
+        if calculator.atoms is None or calculator._snapshot is None or not calculator.results:
+            raise InputError(
+                "The calculator has no results with these settings: call atoms.get_potential_energy() first"
+            )
+        for name in changes.keys() - set(allowed):
+            raise InputError(f"unknown argument {name!r}; {suggestion(name, allowed)}")
+        changes = normalized(changes)
+        if changes.get("method", calculator.settings.method) != calculator.settings.method:
+            changes = dict.fromkeys([*PROJECTION_SETTINGS, "force_estimator"]) | changes
+        self.settings = calculator.settings.replace(**changes)
+        self.snapshot, self.team = calculator._snapshot, calculator._team
+        self.threads, self.progress = calculator._threads, calculator._progress
+        self.system = self.snapshot.system()
+        self.model = Model(self.system)
+        self.trials = self.model.trials(self.snapshot.parameters)
+        self.chains = len(self.trials) * self.threads  # on this rank
+        seed: Any = changes.get("seed", calculator.seed)
+        self.seeds = np.random.SeedSequence(
+            [_STREAM, seed],
+            spawn_key=(
+                len(calculator._lineage),
+                *calculator._lineage,
+                calculator._evaluations,
+                self.team.rank,
+            ),
+        )
+
+    def readers(self, threads: int) -> list[list[Reader]]:
+        """By twist and thread. This may compile."""
+        examples = {number_kind(trial): trial for trial in self.trials}
+        rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in self.seeds.spawn(threads)]
+        probes = {
+            kind: [Probe(trial, self.model.hamiltonian, rng) for rng in rngs]
+            for kind, trial in examples.items()
+        }
+        for kind, trial in examples.items():
+            probes[kind][0].prepare(trial, self.progress.compiling)
+        return [
+            [Reader(self, twist, trial, probe) for probe in probes[number_kind(trial)]]
+            for twist, trial in enumerate(self.trials)
+        ]
