@@ -7,6 +7,7 @@ import math
 import sys
 
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
+from qmcforce.cli.structure_argument import structure_argument
 from qmcforce.errors import InputError
 
 
@@ -55,13 +56,12 @@ def execute(arguments: argparse.Namespace) -> int:
 
     from qmcforce import calculators
     from qmcforce.calculators.ipi import IPIClient
-    from qmcforce.structure import read_structure
 
     _check_combination(arguments)
     keywords = calculator_arguments(arguments)
     if not keywords.get("compute_forces", True):
         raise InputError("i-PI needs forces, but compute_forces is off")
-    atoms = read_structure(arguments.structure)
+    atoms = structure_argument(arguments.structure, keywords)
     atoms.calc = calculators.QMC(log=sys.stderr, **keywords)
 
     same_name = ["unix", "host", "port", "sockets_prefix", "wait", "timeout", "output", "resume"]

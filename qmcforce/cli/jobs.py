@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from qmcforce.cli.options import calculator_arguments
+from qmcforce.cli.structure_argument import add_structure_argument, structure_argument
 from qmcforce.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,9 +38,7 @@ positive_count = bounded(int, "a positive whole number", lambda value: value > 0
 
 
 def add_job_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "structure", metavar="STRUCTURE", help="a file that ASE reads, or a molecule such as H2O"
-    )
+    add_structure_argument(parser)
     add_output_arguments(parser)
 
 
@@ -55,14 +54,14 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> Outcome:
     from qmcforce.driver.job import Job, run_job
     from qmcforce.settings import Settings
-    from qmcforce.structure import read_structure
 
     keywords = calculator_arguments(arguments)
+    atoms = structure_argument(arguments.structure, keywords)
     settings = Settings.create(**keywords).as_dict()
     if not settings["compute_forces"]:
         raise InputError("the atoms cannot move without forces: drop --no-compute-forces")
     seed = settings.pop("seed")
-    job = Job(read_structure(arguments.structure), method, options, settings, seed)
+    job = Job(atoms, method, options, settings, seed)
 
     def make_calculator(seed: int, log: Any) -> Any:
         from qmcforce.calculators import QMC

@@ -12,20 +12,15 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
+from qmcforce.cli.structure_argument import add_structure_argument, structure_argument
 from qmcforce.errors import InputError, QMCWarning
 
 if TYPE_CHECKING:
-    from ase import Atoms
-
     from qmcforce.parallel import Team
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "structure",
-        metavar="STRUCTURE",
-        help="a file that ASE reads, a TREXIO file, or a molecule such as H2O",
-    )
+    add_structure_argument(parser)
     parser.add_argument("--output", metavar="RUN.h5", help="save the results and the wavefunction")
     parser.add_argument(
         "--export-trexio", metavar="FILE.h5", help="write the orbitals as TREXIO (text, if not named .h5)"
@@ -41,7 +36,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     team = world()
     keywords = calculator_arguments(arguments)
-    atoms = _structure(arguments.structure, keywords)
+    atoms = structure_argument(arguments.structure, keywords)
     if refusal := team.broadcast(
         _output_refusal(arguments, keywords.get("wavefunction")) if team.is_root else None
     ):
@@ -65,26 +60,6 @@ def execute(arguments: argparse.Namespace) -> int:
         elif team.is_root:
             print(results_table(atoms, calculator.results, calculator.settings, calculator.seed))
     return 0
-
-
-def _structure(name: str, keywords: dict[str, Any]) -> Atoms:
-    """A TREXIO file gives the geometry, and the wavefunction too unless `keywords` name another."""
-    from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio
-    from qmcforce.structure import read_structure
-
-    if is_trexio(name):
-        from qmcforce.exchange.importing import naming
-        from qmcforce.exchange.trexio_reader import read_atoms
-
-        keywords.setdefault("wavefunction", name)
-        with naming(name):
-            return read_atoms(name)
-    try:
-        return read_structure(name)
-    except InputError as error:
-        if os.path.isfile(name) and name.lower().endswith((*HDF5_SUFFIXES, ".trexio")):
-            raise InputError(f"{name} is not a TREXIO file, or is damaged, and {error}") from None
-        raise
 
 
 def _check_export(arguments: argparse.Namespace, calculator: Any, team: Team) -> None:
