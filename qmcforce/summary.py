@@ -34,14 +34,14 @@ def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, 
     system = f"{formula} in a cell of {atoms.get_volume():.4f} Ang^3" if atoms.pbc.all() else formula
     sections = [
         [f"{system}: {_method(settings)}"],
-        _aligned([*_energy_rows(results), *_pressure_rows(results)], left_columns=(0, 2, 4)),
+        aligned([*_energy_rows(results), *_pressure_rows(results)], left_columns=(0, 2, 4)),
     ]
     if "forces" in results:
         sections.append(_forces(atoms, results))
     if "stress" in results:
-        entries = _with_errors(np.asarray(results["stress"]) / GPa, np.asarray(results["stress_error"]) / GPa)
+        entries = with_errors(np.asarray(results["stress"]) / GPa, np.asarray(results["stress_error"]) / GPa)
         sections.append(
-            ["Stress (GPa)", *_aligned([["", *row] for row in zip(_VOIGT_ORDER, entries, strict=True)])]
+            ["Stress (GPa)", *aligned([["", *row] for row in zip(_VOIGT_ORDER, entries, strict=True)])]
         )
     closing = [f"{results['samples']} samples, seed {seed}. Errors are one standard error."]
     if results.get("energy_approximation"):
@@ -85,26 +85,26 @@ def _pressure_rows(results: Mapping[str, Any]) -> list[list[str]]:
 
 def _forces(atoms: Atoms, results: Mapping[str, Any]) -> list[str]:
     errors = np.ravel(results["forces_error"])
-    entries = _with_errors(np.ravel(results["forces"]), errors)
+    entries = with_errors(np.ravel(results["forces"]), errors)
     rows = [
         ["", str(index), symbol, *entries[3 * index : 3 * index + 3]]
         for index, symbol in enumerate(atoms.symbols)
     ]
     heading = ["", "", "", *(axis.center(len(entries[0])) for axis in "xyz")]
     title = f"Forces (eV/Ang), RMS error {np.sqrt(np.mean(errors**2)):.2g}"
-    return [title, *_aligned([heading, *rows], left_columns=(2,))]
+    return [title, *aligned([heading, *rows], left_columns=(2,))]
 
 
 def _with_error(value: float, error: float) -> str:
-    return _with_errors(np.array([value]), np.array([error]))[0]
+    return with_errors(np.array([value]), np.array([error]))[0]
 
 
-def _with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
+def with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
     """Entries of one width, with enough decimals for two digits of the smallest error."""
     resolved = errors[errors > 10.0**-_MOST_DECIMALS]
     decimals = 1 - math.floor(math.log10(resolved.min())) if resolved.size else _MOST_DECIMALS
     decimals = min(max(decimals, 0), _MOST_DECIMALS)
-    return _aligned(
+    return aligned(
         [
             [f"{value:z.{decimals}f}", "+/-", f"{error:.{decimals}f}"]
             for value, error in zip(values, errors, strict=True)
@@ -113,7 +113,7 @@ def _with_errors(values: np.ndarray, errors: np.ndarray) -> list[str]:
     )
 
 
-def _aligned(rows: Sequence[Sequence[str]], left_columns: Sequence[int] = (), gap: str = "  ") -> list[str]:
+def aligned(rows: Sequence[Sequence[str]], left_columns: Sequence[int] = (), gap: str = "  ") -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         gap.join(

@@ -28,6 +28,7 @@ SUBCOMMANDS = {
     "label": "compute energies, forces and stresses for a file of many frames",
     "report": "write one HTML page with the results, plots and warnings of a run",
     "export": "write the frames of a run file as extended XYZ",
+    "observe": "sample densities, correlations, spin and polarisation, or compare two wavefunctions",
     "ipi": "serve forces to i-PI",
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qmcforce.summary import _aligned, _with_errors
+from qmcforce.summary import aligned, with_errors
 
 _ROWS = {
     "energy": ("Energy", "eV"),
@@ -36,9 +36,9 @@ def observables_table(results: Mapping[str, Any], seed: int) -> str:
         if name in results:
             values, errors = np.ravel(results[name]), np.ravel(results.get(f"{name}_error", 0.0))
             axes = [""] if len(values) == 1 else "xyz" if name == "dipole" else "123"
-            entries = zip(axes, _with_errors(values, errors), strict=True)
+            entries = zip(axes, with_errors(values, errors), strict=True)
             rows += [[f"{label} {axis}", entry, unit] for axis, entry in entries]
-    lines = [*_aligned(rows, left_columns=(0, 2)), ""] if rows else []
+    lines = [*aligned(rows, left_columns=(0, 2)), ""] if rows else []
     lines.append(f"{results['samples']} samples, seed {seed}. Errors are one standard error.")
     if curves := [label for name, label in _CURVES.items() if name in results]:
         lines.append(f"--json and --output give the {' and the '.join(curves)}.")

@@ -14,7 +14,6 @@ BARE = "--no-jastrow --optimize none --mean-field hf"
 
 @pytest.fixture
 def command(monkeypatch, tmp_path, capsys):
-    monkeypatch.setitem(entry.SUBCOMMANDS, "observe", "sample observables")
     monkeypatch.chdir(tmp_path)
     return lambda line: (entry.main(f"observe --seed 1 --threads 1 {line}".split()), *capsys.readouterr())
 
