@@ -20,7 +20,7 @@ from qmcforce.wavefunctions.lanes import WIDTH
 _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
 # The variance that optimised parameters add to a force, over that of sampling it as often. This is an
 # allowance, set from the scatter of independent runs on water; it is not estimated for the system at hand.
-_PARAMETER_NOISE = 0.6
+_PARAMETER_NOISE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
