@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler
 from qmcforce import meanfield
+from qmcforce.optimize.chart import Chart
 from qmcforce.optimize.gradient import sample_gradient
-from qmcforce.optimize.reconfiguration import Chart
 from qmcforce.parallel import Team
 from qmcforce.progress import Progress
 from qmcforce.resources import library_threads

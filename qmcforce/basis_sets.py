@@ -8,6 +8,7 @@ from ase.data import atomic_numbers
 from pyscf import gto
 
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.slater_sets import is_slater, slater_functions, spelled_out
 
 CARTESIAN_SUFFIX = ":cartesian"
 DENSE_BASIS = "dense-dz"
@@ -48,7 +49,7 @@ def choose_pseudopotentials(
 def choose_basis_sets(
     request: str | Mapping[str, str], elements: Sequence[str], ecp: Mapping[str, str], periodic: bool
 ) -> dict[str, str]:
-    """Name the basis of each element. Names keep their ":cartesian" suffix."""
+    """Name the basis of each element. Names keep any ":cartesian", and Slater-type ones are spelled out."""
     names = {
         element: request if isinstance(request, str) else request.get(element, "auto") for element in elements
     }
@@ -65,7 +66,12 @@ def choose_basis_sets(
         name = _without_suffix(name)
         if name == "auto":
             name = DENSE_BASIS if dense else _matching_double_zeta(element, ecp.get(element))
-        _check_basis(name, element, ecp.get(element))
+        if not is_slater(name):
+            _check_basis(name, element, ecp.get(element))
+        elif suffix:
+            raise InputError(f"Slater-type shells are spherical: remove the suffix '{CARTESIAN_SUFFIX}'")
+        else:
+            name = spelled_out(name, element, ecp.get(element))
         chosen[element] = name + suffix
     return chosen
 
@@ -74,6 +80,8 @@ def choose_basis_sets(
 def load_basis(name: str, element: str) -> list:
     """The shells in PySCF's format, or [] if there are none. Cached: do not modify them."""
     name = _without_suffix(name)
+    if is_slater(name):
+        return [function.gaussian_fit() for function in slater_functions(name)]
     if _squashed(name) == _squashed(DENSE_BASIS):
         return _DENSE_SHELLS.get(element, [])
     with warnings.catch_warnings():

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from qmcforce.meanfield import MeanField
+from qmcforce.wavefunctions.element_basis import TunedBasis
 from qmcforce.wavefunctions.forms.form import Form, from_numbered
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pairing import Pairing
@@ -32,6 +33,7 @@ class Orbitals:
     mean_field: MeanField
     form: Form | None = None  # None: the mean field's determinant, as such
     untouched: bool = True  # whether Φ equals that determinant, in whatever form
+    basis: TunedBasis | None = None  # None: the named one. All twists have the same, which is stored once.
 
     def form_or_default(self, n_up: int, n_down: int) -> Form:
         field = self.mean_field
@@ -62,9 +64,28 @@ class Parameters:
     def twist_weights(self) -> np.ndarray:
         return np.array([orbitals.weight for orbitals in self.orbitals])
 
+    @property
+    def basis(self) -> TunedBasis | None:
+        return self.orbitals[0].basis
+
+    def with_basis(self, basis: TunedBasis | None) -> Parameters:
+        orbitals = tuple(dataclasses.replace(own, basis=basis) for own in self.orbitals)
+        return dataclasses.replace(self, orbitals=orbitals)
+
+    def without_basis_slopes(self) -> Parameters:
+        """The same wavefunction, without the shells that only the optimiser needs."""
+        return self.with_basis(self.basis and TunedBasis(self.basis.primitives))
+
     def to_tree(self) -> dict[str, Any]:
-        return {"jastrow": self.jastrow.to_tree(), "orbitals": [o.to_tree() for o in self.orbitals]}
+        return {
+            "jastrow": self.jastrow.to_tree(),
+            "orbitals": [own.to_tree() for own in self.orbitals],
+            "basis": self.basis and dict(self.basis.primitives),
+        }
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> Parameters:
-        return cls(JastrowFactor.from_tree(tree["jastrow"]), tuple(map(Orbitals.from_tree, tree["orbitals"])))
+        stored = cls(
+            JastrowFactor.from_tree(tree["jastrow"]), tuple(map(Orbitals.from_tree, tree["orbitals"]))
+        )
+        return stored.with_basis(TunedBasis(tree["basis"]) if tree.get("basis") else None)

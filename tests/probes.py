@@ -10,7 +10,9 @@ from ase.units import Bohr
 
 from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
+from qmcforce.optimize.basis_chart import BasisChart
 from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.refinements import refined
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.sampling.metropolis import Moves
 from qmcforce.sampling.pack import Measure, Pack
@@ -39,6 +41,25 @@ CASES = {
     "charged left-handed cell": ("H3He", _FOUR, TRICLINIC[[1, 0, 2]], {"charge": 2}),
     "twisted cell with cores": ("CH", _PAIR, 0.9 * TRICLINIC, {"twist": (0.4, -0.2, 0.1)}),
 }
+_PER_ATOM, _TUNED = {"jastrow_per_atom": True}, {"optimize_basis": True}
+_SLATER = {"basis": {"H": "slater-dz", "O": "slater 1s:2.3 2s:1.8 3s:3.2 2p:1.8 2p:3.2 3d:2.3"}}
+# Tight enough for the twin's sum over images.
+_SLATER_IN_CELLS = {"basis": "slater 1s:2.1 2s:2.9 2p:2.6"}
+OPTIONS = {
+    f"{name}, {option}": (*CASES[name][:3], CASES[name][3] | settings)
+    for name, option, settings in [
+        ("water", "per atom", _PER_ATOM),
+        ("one core only", "per atom", _PER_ATOM),
+        ("twisted cell", "per atom", _PER_ATOM),
+        ("one core only", "Slater", _SLATER),
+        ("bare", "Slater", {"basis": {"O": "slater 1s:2 3s:2.4 2p:2.2 4d:2.5 4f:2 5g:3"}}),
+        ("twisted cell", "Slater", _SLATER_IN_CELLS),
+        ("water", "tuned", _TUNED),
+        ("one core only", "tuned Slater", _TUNED | _SLATER),
+        ("twisted cell", "tuned", _TUNED),
+    ]
+}
+CASES |= OPTIONS
 # The conformance suite: each other form of Φ, in molecules and cells, real and complex.
 CASES |= {
     f"{name}, {ansatz}": (*CASES[name][:3], CASES[name][3] | {"ansatz": ansatz})
@@ -83,6 +104,13 @@ class Probe:
                 random_form(ansatz, n, (system.n_up, system.n_down), any(twist), rng)
             )
         jastrow = model.starting_jastrow(self.settings.get("jastrow", True))
+        parameters = refined(Parameters(jastrow, (orbitals,)), model, Settings.create(**self.settings), None)[
+            0
+        ]
+        if parameters.basis:
+            chart = BasisChart(parameters.basis, model)
+            parameters = parameters.with_basis(chart.basis(rng.normal(0, 0.05, chart.size)))
+        jastrow, (orbitals,) = parameters.jastrow, parameters.orbitals
         directions = jastrow.free_directions()
         jastrow = jastrow.with_coefficients(
             jastrow.coefficients + directions @ rng.normal(0, 0.05, directions.shape[1])

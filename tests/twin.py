@@ -1,6 +1,6 @@
 """A slow, obvious twin of the kernels, for one configuration at a time.
 
-Orbitals and pseudopotential terms come from PySCF, and the kinetic energy from differences.
+Gaussian orbitals and pseudopotential terms come from PySCF, and the kinetic energy from differences.
 """
 
 import itertools
@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import erfc, eval_legendre
 
+from qmcforce.model import Model
 from qmcforce.twists import twist_at
 from qmcforce.wavefunctions.harmonics import solid_harmonics
 from tests.forms import antisymmetric
@@ -49,6 +50,37 @@ class Twin:
         self.form = orbitals.form_or_default(system.n_up, system.n_down)
         self.is_down = np.arange(system.n_electrons) >= system.n_up
         self.translations = lattice_points(system.lattice, 11)
+        self.atom_bases = None
+        if parameters.basis or any(name.startswith("slater") for name in system.basis.values()):
+            self.atom_bases = self.spelled_out(Model(system), parameters.basis)
+
+    def spelled_out(self, model, tuned):
+        """Each element's shells, and its AOs in terms of them, where PySCF does not know them."""
+        bases = {}
+        for symbol, element in model.elements.items():
+            layout = element.layout(tuned and tuned.primitives[symbol])
+            shells = layout.shells[: None if self.jastrow.present else len(element.shells)]
+            bases[symbol] = shells, element.to_functions(layout)[: sum(shell.size for shell in shells)]
+        return bases
+
+    def own_basis(self, points):
+        translations, columns = self.far_translations() if self.system.periodic else np.zeros((1, 3)), []
+        for symbol, centre in zip(self.system.symbols, self.system.positions, strict=True):
+            nearest = self.images(points - centre)[:, len(self.translations) // 2]
+            d = nearest[:, None] - translations
+            r, phases = (
+                np.linalg.norm(d, axis=-1),
+                np.exp(1j * ((points - centre)[:, None] - d) @ self.kpoint),
+            )
+            shells, to_aos = self.atom_bases[symbol]
+            functions = []
+            for shell in shells:
+                x = r if shell.slater else r * r
+                radial = x**shell.power * (np.exp(-x[..., None] * shell.exponents) @ shell.coefficients)
+                angular = solid_harmonics(shell.l, d.reshape(-1, 3)).reshape(*r.shape, -1)
+                functions.append(np.einsum("pt,ptm->pm", phases * radial, angular))
+            columns.append(np.hstack(functions) @ to_aos)
+        return np.hstack(columns)
 
     def images(self, displacements):
         """(..., images, 3)."""
@@ -58,6 +90,8 @@ class Twin:
         return displacements[..., None, :] - self.translations
 
     def basis(self, points):
+        if self.atom_bases:
+            return self.own_basis(points)
         mol = self.system.mol
         if not self.system.periodic:
             return mol.eval_gto("GTOval", points)
@@ -113,7 +147,25 @@ class Twin:
             total += (
                 own[2] * (np.cos((electrons[:, None] - system.positions) @ wavevector) @ system.charges).sum()
             )
-        return total
+        return total + (self.per_atom_exponent(electrons, pairs, opposite) if jastrow.atom_terms.size else 0)
+
+    def per_atom_exponent(self, electrons, pairs, opposite):
+        """Eqs. 30 and 34 of Nakano et al."""
+        jastrow, terms = self.jastrow, self.jastrow.atom_terms
+        chi = np.hstack(
+            [
+                self.feature(int(l), alpha, self.images(electrons - centre)[:, None])[:, 0]
+                for symbol, centre in zip(self.system.symbols, self.system.positions, strict=True)
+                for owner, l, alpha in jastrow.shells
+                if jastrow.elements[int(owner)] == symbol
+            ]
+        )
+        by_pair, by_orbital = np.split(jastrow.coefficients[-terms.size :], [2 * len(terms.pairs)])
+        matrices, (a, b) = np.zeros((2, chi.shape[1], chi.shape[1])), terms.pairs.T
+        matrices[:, a, b] = matrices[:, b, a] = by_pair.reshape(-1, 2).T
+        two_body = pairs * np.choose(opposite, chi @ matrices @ chi.T)
+        one_body = chi[:, terms.one_body[:, 0]] * by_orbital[terms.one_body[:, 1 + self.is_down].T]
+        return two_body.sum() + one_body.sum()
 
     @staticmethod
     def feature(l, alpha, d):
@@ -127,13 +179,23 @@ class Twin:
         electrons[i] = position
         return self.psi(electrons)
 
-    def kinetic(self, electrons, h=5e-3):
+    def longest_step(self, electrons, i):
+        """Three steps must not cross a cutoff of the Jastrow factor, where its third derivative jumps."""
+        others = np.vstack([np.delete(electrons, i, axis=0), self.system.positions])
+        distances = np.linalg.norm(self.images(electrons[i] - others), axis=-1).min(axis=1)
+        gap = np.abs(distances[:, None] - 1 / self.jastrow.shapes[:, 0]).min(initial=np.inf)
+        return np.clip(gap / 3, 7e-4, 5e-3)
+
+    def kinetic(self, electrons):
         """Of sixth order, so that the step can be long enough to hide rounding."""
         psi, total = self.psi(electrons), 0
         for i, axis in itertools.product(range(len(electrons)), np.eye(3)):
+            h = self.longest_step(electrons, i)
             for offset, weight in ((-3, 2), (-2, -27), (-1, 270), (1, 270), (2, -27), (3, 2)):
-                total += weight * (self.moved(electrons, i, electrons[i] + offset * h * axis) / psi - 1)
-        return -total / (360 * h * h)
+                total += (
+                    weight * (self.moved(electrons, i, electrons[i] + offset * h * axis) / psi - 1) / h**2
+                )
+        return -total / 360
 
     def coulomb(self, electrons):
         positions = np.vstack([electrons, self.system.positions])

@@ -1,4 +1,4 @@
-"""Gaussian basis functions χ = S_lm(d) g(d²), summed over periodic images, and their adjoints.
+"""Gaussian and Slater-type functions χ = S_lm(d) g(d²), summed over periodic images, and their adjoints.
 
 With u = d² and primes for d/du:  ∇χ = g ∇S + 2 g′ S d  and  ∇²χ = S (4u g″ + (4l + 6) g′).
 """
@@ -24,17 +24,19 @@ from qmcforce.wavefunctions.lanes import (
     exp,
     lane_minimum,
     row,
+    sqrt,
     unit_phase,
 )
 from qmcforce.wavefunctions.lattice import Lattice, fold, image
 
-# In a molecule, a primitive is skipped when it is below exp(−25) in every lane.
+# In a molecule, a Gaussian is skipped when it is below exp(−25) in every lane.
 _NEGLIGIBLE_EXPONENT = 25.0
 
 ATOM = np.dtype([("first_function", int), ("first_image", int), ("last_image", int)])
 IMAGE = np.dtype([("first_shell", int), ("last_shell", int), ("max_l", int)])
+# "kind" is twice the power, and one more for Slater type: one test then tells plain Gaussians from the rest.
 SHELL = np.dtype(
-    [("l", int), ("power", int), ("offset", int), ("first_primitive", int), ("last_primitive", int)]
+    [("l", int), ("kind", int), ("offset", int), ("first_primitive", int), ("last_primitive", int)]
 )
 
 
@@ -48,7 +50,7 @@ class Basis(NamedTuple):
     image_indices: np.ndarray  # (most images of any atom, 3)
     unit: float | complex  # 1, whose type makes the whole basis real or complex
     turns_per_bohr: np.ndarray  # (1, 3) k/2π
-    shells: np.ndarray  # SHELL records: g = u^power Σ c exp(−αu)
+    shells: np.ndarray  # SHELL records: g = x^power Σ c exp(−αx), with x = u, or √u if of Slater type
     primitives: np.ndarray  # (primitives, 2) α and c, the most diffuse of each shell first
 
 
@@ -71,20 +73,39 @@ def _largest_exponent(basis: Basis, direct: Vector) -> float:
 
 
 @inlined
-def _radial(primitives: np.ndarray, shell: Any, u: Real, largest: float) -> tuple[Real, Real, Real, Real]:
-    """g and three derivatives. The compiler drops those that the caller ignores."""
+def _exponentials(
+    primitives: np.ndarray, shell: Any, x: Real, largest: float
+) -> tuple[Real, Real, Real, Real]:
+    """Σ c exp(−αx), and three derivatives by x."""
     g0 = g1 = g2 = g3 = 0.0
     for p in range(shell.first_primitive, shell.last_primitive):
         alpha = primitives[p, 0]
         if alpha > largest:
             break
-        term = primitives[p, 1] * exp(-alpha * u)
+        term = primitives[p, 1] * exp(-alpha * x)
         g0 += term
         g1 -= alpha * term
         g2 += alpha * alpha * term
         g3 -= alpha * alpha * alpha * term
-    for _ in range(shell.power):
-        g0, g1, g2, g3 = u * g0, g0 + u * g1, 2.0 * g1 + u * g2, 3.0 * g2 + u * g3
+    return g0, g1, g2, g3
+
+
+@inlined
+def _radial(primitives: np.ndarray, shell: Any, u: Real, largest: float) -> tuple[Real, Real, Real, Real]:
+    """g and three derivatives by u. The compiler drops those that the caller ignores."""
+    if shell.kind == 0:
+        return _exponentials(primitives, shell, u, largest)
+    power, slater = shell.kind >> 1, shell.kind & 1
+    x = sqrt(u) if slater else u
+    g0, g1, g2, g3 = _exponentials(primitives, shell, x, np.inf if slater else largest)
+    for _ in range(power):
+        g0, g1, g2, g3 = x * g0, g0 + x * g1, 2.0 * g1 + x * g2, 3.0 * g2 + x * g3
+    if slater:
+        # So far the derivatives are by x, and d/du = d/dx / 2x.
+        q = 0.5 / x
+        g1 *= q
+        g2 = (g2 - 2.0 * g1) * (q * q)
+        g3 = (g3 * q - 6.0 * g2) * (q * q)
     return g0, g1, g2, g3
 
 

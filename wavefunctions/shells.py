@@ -1,13 +1,13 @@
-"""Describe Gaussian shells, and lay them out as the tables that the basis kernels read."""
+"""Describe shells of basis functions, and lay them out as the tables that the basis kernels read."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf import gto
 
 from qmcforce.wavefunctions.basis import ATOM, IMAGE, SHELL, Basis
@@ -20,24 +20,54 @@ IMAGE_TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Shell:
-    """The 2l + 1 functions S_lm(d) d^(2·power) Σ c exp(−α d²), with the exponents rising."""
+    """The 2l + 1 functions S_lm(d) x^power Σ c exp(−αx), with the exponents rising.
+
+    x is d² for Gaussians, and |d| for Slater-type functions.
+    """
 
     l: int
     exponents: np.ndarray
     coefficients: np.ndarray
     power: int = 0
+    slater: bool = False
 
     @property
     def size(self) -> int:
         return 2 * self.l + 1
 
+    @property
+    def degree(self) -> int:
+        """x is the distance to this power."""
+        return 1 if self.slater else 2
+
+    @property
+    def norm_power(self) -> float:
+        """A primitive keeps its norm if its coefficient goes as this power of its exponent."""
+        return (self.l + 1.5) / self.degree + self.power
+
     def ranges(self, scale: float) -> np.ndarray:
         """The distance beyond which each primitive, and every tighter one, is negligible."""
-        squared = np.zeros(len(self.exponents))
+        x = np.zeros(len(self.exponents))
         for _ in range(4):
-            size = scale * np.abs(self.coefficients) * np.maximum(squared, 1) ** (self.l / 2 + self.power)
-            squared = np.log(np.maximum(size / IMAGE_TOLERANCE, 2)) / self.exponents
-        return np.maximum.accumulate(np.sqrt(squared)[::-1])[::-1]
+            size = scale * np.abs(self.coefficients) * np.maximum(x, 1) ** (self.l / self.degree + self.power)
+            x = np.log(np.maximum(size / IMAGE_TOLERANCE, 2)) / self.exponents
+        return np.maximum.accumulate((x ** (1 / self.degree))[::-1])[::-1]
+
+    def profile(self, r: np.ndarray) -> np.ndarray:
+        """(3, points) the radial factor g, dg/dr, and the radial factor of −½∇²(S_lm g)."""
+        x = r**self.degree
+        decay = self.degree * self.exponents[:, None] * x
+        terms = x**self.power * np.exp(-self.exponents[:, None] * x)
+        log_slope = self.degree * self.power - decay  # d ln g / d ln r of each primitive
+        laplacian = (log_slope * (log_slope + 2 * self.l + 1) - self.degree * decay) / r**2
+        return self.coefficients @ np.array([terms, terms * log_slope / r, -0.5 * terms * laplacian])
+
+
+@cache
+def radial_grid() -> tuple[np.ndarray, np.ndarray]:
+    """Radii and weights r² dr that integrate products of any shells. Cached: do not modify them."""
+    r = np.geomspace(1e-6, 200, 240)
+    return r, r**3 * np.log(r[1] / r[0])
 
 
 def make_basis(
@@ -69,7 +99,7 @@ def make_basis(
         image_runs[symbol] = (len(images), len(images) + len(distances))
         for counts in np.array([(reach > distances[:, None]).sum(axis=1) for reach in ranges]).T.tolist():
             reaching = [
-                (shell.l, shell.power, offset, start, start + count)
+                (shell.l, 2 * shell.power + shell.slater, offset, start, start + count)
                 for shell, offset, start, count in zip(species, offsets, starts, counts, strict=False)
                 if count
             ]
@@ -91,24 +121,6 @@ def make_basis(
     )
 
 
-@dataclass(frozen=True)
-class OrbitalShells:
-    """A PySCF basis as shells by element, and each element's AOs as combinations of those."""
-
-    shells: dict[str, list[Shell]]
-    expansions: dict[str, np.ndarray]  # (functions, AOs)
-
-    @classmethod
-    def from_pyscf(cls, mol: Any) -> OrbitalShells:
-        first_atoms = {mol.atom_pure_symbol(atom): atom for atom in reversed(range(mol.natm))}
-        parts = {symbol: _atom_shells(mol, atom) for symbol, atom in sorted(first_atoms.items())}
-        return cls({s: part[0] for s, part in parts.items()}, {s: part[1] for s, part in parts.items()})
-
-    def expansion(self, symbols: Sequence[str]) -> np.ndarray:
-        """The matrix that takes orbital coefficients from PySCF's AOs to the functions of `make_basis`."""
-        return scipy.linalg.block_diag(*(self.expansions[symbol] for symbol in symbols))
-
-
 def _angular_parts(l: int, cartesian: bool) -> list[tuple[int, int, np.ndarray]]:
     """PySCF's angular factors as (l′, power, coefficients). A Cartesian shell holds several l′."""
     if l < 2:
@@ -122,7 +134,13 @@ def _angular_parts(l: int, cartesian: bool) -> list[tuple[int, int, np.ndarray]]
     return [(l - 2 * power, power, piece) for power, piece in enumerate(pieces)]
 
 
-def _atom_shells(mol: Any, atom: int) -> tuple[list[Shell], np.ndarray]:
+def spherical_expansion(shells: Sequence[Shell]) -> np.ndarray:
+    """(functions, AOs) for shells that are each one spherical shell of PySCF's."""
+    return np.diag(np.concatenate([np.diag(_angular_parts(shell.l, False)[0][2]) for shell in shells]))
+
+
+def pyscf_shells(mol: Any, atom: int) -> tuple[list[Shell], np.ndarray]:
+    """One atom's shells, and its AOs as combinations of their functions."""
     contractions = []
     for index in mol.atom_shell_ids(atom):
         l, exponents = int(mol.bas_angular(index)), mol.bas_exp(index)

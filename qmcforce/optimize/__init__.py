@@ -1,1 +1,1 @@
-"""Energy minimisation of the Jastrow factor and the orbitals."""
+"""Energy minimisation of the Jastrow factor, the orbitals and the basis."""

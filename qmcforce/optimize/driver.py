@@ -17,13 +17,18 @@ from ase.units import Hartree
 
 from qmcforce.errors import RunError
 from qmcforce.estimators.energy import Estimate
+from qmcforce.optimize.basis_chart import BasisChart
+from qmcforce.optimize.chart import Chart, Step
 from qmcforce.optimize.gradient import Curvature, sample_gradient
-from qmcforce.optimize.reconfiguration import Chart, Step
+from qmcforce.optimize.linear import LINEAR
+from qmcforce.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
+
+_METHODS = {"sr": RECONFIGURATION, "linear": LINEAR}
 
 # What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
 _NOISE_PER_ATOM = 1.5e-3
@@ -67,13 +72,18 @@ class _Checkpoint:
 
 
 class Optimiser:
-    """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler."""
+    """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler.
+
+    The basis is optimised together with the orbitals, if it comes with its slopes.
+    """
 
     _tally: Tally
 
-    def __init__(self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool) -> None:
+    def __init__(
+        self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool, method: str = "sr"
+    ) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
-        self._orbitals = orbitals
+        self._orbitals, self._method = orbitals, _METHODS[method]
         self._damping = _DAMPING
         self._last_good: _Checkpoint | None = None
         self._position = np.zeros(0)
@@ -82,6 +92,11 @@ class Optimiser:
         self._curvature: Curvature | None = None
         self._history: list[tuple[float, float, float]] = []
         self._recentre(orbitals)
+
+    @property
+    def report(self) -> Report:
+        """What it has done so far."""
+        return self._report
 
     def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
         """The arguments come from the optimum at the last geometry, if there was one."""
@@ -202,9 +217,12 @@ class Optimiser:
         return remaining <= 2 * noise + 1e-12
 
     def _recentre(self, orbitals: bool) -> None:
-        system = self._sampler.model.system
+        model, parameters = self._sampler.model, self._sampler.parameters
+        system, basis = model.system, None
+        if orbitals and parameters.basis and parameters.basis.with_slopes:
+            basis = BasisChart(parameters.basis, model)
         # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
-        chart = Chart(self._sampler.parameters, (system.n_up, system.n_down), orbitals)
+        chart = Chart(parameters, (system.n_up, system.n_down), orbitals, basis, self._method)
         self._chart = self._sampler.team.broadcast(chart)
         self._position = np.zeros(self._chart.size)
         # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
@@ -226,7 +244,12 @@ class Optimiser:
             started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):
                 gradient = sample_gradient(
-                    sampler, samples, self._chart.directions, bool(self._chart.forms), self._goal.with_forces
+                    sampler,
+                    samples,
+                    self._chart.directions,
+                    bool(self._chart.forms),
+                    self._goal.with_forces,
+                    self._method.needs_skewness,
                 )
             estimate = gradient.estimate
             report.iterations += 1

@@ -12,6 +12,7 @@ from qmcforce.estimators.energy import Estimate
 from qmcforce.sampling.pack import Batch
 from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
+from qmcforce.wavefunctions.element_basis import Layout
 
 _SETTLING_SWEEPS = 8
 
@@ -24,15 +25,20 @@ class Curvature:
     stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
     roughness: np.ndarray  # cov(∂E_L/∂p, ∂E_L/∂p)
     steps: int = 1  # how many are averaged
+    skewness: np.ndarray | None = None  # ⟨ΔO ΔO ΔE_L⟩, the rest of the linear method's H − E S
 
     def joined(self, new: Curvature, most_steps: int) -> Curvature:
         """A running mean. One step's own matrices would scale down its rare events, which is a bias."""
         steps = min(self.steps + 1, most_steps)
+        skewness = new.skewness
+        if skewness is not None and self.skewness is not None:
+            skewness = self.skewness + (skewness - self.skewness) / steps
         return Curvature(
             self.metric + (new.metric - self.metric) / steps,
             self.stiffness + (new.stiffness - self.stiffness) / steps,
             self.roughness + (new.roughness - self.roughness) / steps,
             steps,
+            skewness,
         )
 
 
@@ -44,19 +50,28 @@ class Gradient:
     estimate: Estimate
     jastrow: np.ndarray  # (2, parameters)
     jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
+    mean_energy_slopes: np.ndarray  # (parameters,) ⟨∂E_L/∂p⟩, which vanishes but for noise
     curvature: Curvature
     orbitals: list[np.ndarray]  # for each twist (2, the kernels' parameters of Φ); empty if frozen
     to_functions: list[np.ndarray]  # for each twist, `Model.to_functions`
+    layouts: dict[str, Layout]  # of those functions
 
 
 def sample_gradient(
-    sampler: Sampler, samples: float, directions: np.ndarray, orbitals: bool, with_forces: bool
+    sampler: Sampler,
+    samples: float,
+    directions: np.ndarray,
+    orbitals: bool,
+    with_forces: bool,
+    with_skewness: bool = False,
 ) -> Gradient:
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
     tally = Tally(sampler, with_forces)
     # Weighted sums of all products of 1, E_L, O and ∂E_L/∂p.
     moments = np.zeros((2, n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
+    # Those of 1, E_L and O, times E_L.
+    third_moments = np.zeros((n_twists, sampler.threads, *[2 + n if with_skewness else 0] * 2))
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
@@ -68,6 +83,9 @@ def sample_gradient(
             columns[:, 2 + n :], columns[:, 2 : 2 + n] = by_sample @ directions
         columns *= np.sqrt(batch.weights.reshape(-1, 1))
         moments[half, twist, thread] += columns.T @ columns
+        if with_skewness:
+            leading = columns[:, : 2 + n]
+            third_moments[twist, thread] += leading.T @ (batch.energies.reshape(-1, 1) * leading)
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
@@ -85,7 +103,11 @@ def sample_gradient(
     totals = team.sum(moments.sum(axis=2))
     weights = sampler.parameters.twist_weights
     with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
-    whole = np.tensordot(weights, _covariances(totals.sum(axis=0)), 1)[1:, 1:]
+    both = totals.sum(axis=0)
+    whole, skewness = np.tensordot(weights, _covariances(both), 1)[1:, 1:], None
+    if with_skewness:
+        by_twist = _skewness(both[:, : 2 + n, : 2 + n], team.sum(third_moments.sum(axis=1)))
+        skewness = np.tensordot(weights, by_twist, 1)
     orbital_gradients = []
     for twist in range(n_twists if orbitals else 0):
         by_half = [
@@ -99,12 +121,22 @@ def sample_gradient(
         estimate=tally.estimate(),
         jastrow=with_energy[:, :n],
         jastrow_variance=with_energy[:, n:],
-        curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:]),
+        mean_energy_slopes=weights @ (both[:, 0, 2 + n :] / both[:, 0, :1]),
+        curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:], skewness=skewness),
         orbitals=orbital_gradients,
         to_functions=[sampler.model.to_functions(own) for own in sampler.parameters.orbitals],
+        layouts=sampler.model.layouts(sampler.parameters.basis),
     )
 
 
 def _covariances(sums: np.ndarray) -> np.ndarray:
     means = sums / sums[..., :1, :1]
     return means[..., 1:, 1:] - means[..., 1:, :1] * means[..., :1, 1:]
+
+
+def _skewness(sums: np.ndarray, times_energy: np.ndarray) -> np.ndarray:
+    """⟨ΔO ΔO ΔE_L⟩ for each twist, from the sums of products of 1, E_L and O."""
+    means = sums / sums[:, :1, :1]
+    centred = times_energy / sums[:, :1, :1] - means[:, :1, 1:2] * means
+    mixed = centred[:, 2:, :1] * means[:, :1, 2:]
+    return centred[:, 2:, 2:] - mixed - mixed.mT

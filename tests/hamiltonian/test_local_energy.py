@@ -17,7 +17,7 @@ from qmcforce.wavefunctions.lanes import plain
 from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
 
 CELLS = [name for name, case in CASES.items() if case[2] is not None and not name.startswith("cell,")]
-WITH_JASTROW = [name for name in CASES if name != "bare"]
+WITH_JASTROW = [name for name in CASES if not name.startswith("bare")]
 
 
 @pytest.fixture(autouse=True)

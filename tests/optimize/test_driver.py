@@ -8,7 +8,7 @@ from ase.units import Hartree
 from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
 from qmcforce.optimize import driver
-from qmcforce.optimize.reconfiguration import Chart
+from qmcforce.optimize.chart import Chart
 from tests.references import molecular_values
 
 

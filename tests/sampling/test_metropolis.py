@@ -5,7 +5,10 @@ from qmcforce.wavefunctions.lanes import plain
 from tests.probes import OTHER_FORMS, Probe
 
 
-@pytest.mark.parametrize("name", ["water", "overlapping cores", "one electron", "twisted cell", *OTHER_FORMS])
+@pytest.mark.parametrize(
+    "name",
+    ["water", "overlapping cores", "one electron", "twisted cell", "one core only, per atom", *OTHER_FORMS],
+)
 def test_fast_updates_take_the_same_moves_as_recomputing_everything(name):
     probe = Probe.named(name)
     reading, twin = probe.run(sweeps=5), probe.twin()

@@ -3,7 +3,7 @@ import pytest
 
 from qmcforce.model import Model
 from qmcforce.wavefunctions.lattice import inscribed_radius, make_lattice
-from tests.probes import Probe
+from tests.probes import OPTIONS, Probe
 
 
 def _uncancelled_charge(probe, target):
@@ -26,6 +26,13 @@ def test_local_energy_stays_finite_where_particles_meet(name, partner):
         "nucleus": probe.positions[0],
     }
     assert _uncancelled_charge(probe, target[partner]) < 1e-3
+
+
+@pytest.mark.parametrize("name", [name for name in OPTIONS if not name.startswith("bare")])
+def test_per_atom_terms_and_slater_or_tuned_shells_keep_the_nuclear_cusps(name):
+    probe = Probe.named(name)
+    for nucleus in probe.positions[:2]:
+        assert _uncancelled_charge(probe, nucleus) < 1e-3
 
 
 def test_a_pseudopotential_that_keeps_a_coulomb_term_gets_the_matching_cusp():

@@ -2,5 +2,6 @@
 
 `radial` is a sum of functions of one distance, electron–electron or electron–nucleus.
 `collective` is a quadratic form in one-electron features: Gaussians on each atom, which give the
-three-body term, and in a cell plane waves, which give the long-range term.
+three-body term, and in a cell plane waves, which give the long-range term. `per_atom` adds entries
+to that form which belong to particular atoms.
 """

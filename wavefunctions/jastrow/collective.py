@@ -1,8 +1,8 @@
 """The collective Jastrow term  J = ½ Σ_{i≠j} f(r_i)·M f(r_j) + Σ_i h·f(r_i).
 
 M is sparse and symmetric, with one set of values for equal spins and one for opposite spins. h couples the
-plane waves to those of the nuclear charge. Electron i sees the field w_i = h + Σ_{j≠i} M f(r_j), so a move
-costs no sum over the other electrons.
+plane waves to those of the nuclear charge, and in a per-atom factor it weighs Gaussians too. Electron i sees
+the field w_i = h + Σ_{j≠i} M f(r_j), so a move costs no sum over the other electrons.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ from qmcforce.wavefunctions.plane_waves import fill_waves
 class Couplings(NamedTuple):
     n_up: int
     entries: np.ndarray  # (n, 3) row, column and slot of M. Opposite spins use the next slot.
+    one_body: np.ndarray  # (n, 3) a Gaussian feature, and the slots of its h for each spin
     ion_slots: np.ndarray  # (2 · waves,) the slot of h for each plane-wave feature
     ion_features: np.ndarray  # (2 · waves,) Σ_I Z_I f(R_I)
     charges: np.ndarray
@@ -74,6 +75,10 @@ def rebuild_totals(couplings: Couplings, state: CollectiveState) -> None:
 @inlined
 def fill_field(couplings: Couplings, state: CollectiveState, electron: int) -> None:
     _couple(couplings, electron, state.values[electron], state.totals, state.fields[electron])
+    spin = int(electron >= couplings.n_up)
+    for k in range(len(couplings.one_body)):
+        a, slot = couplings.one_body[k, 0], couplings.one_body[k, 1 + spin]
+        state.fields[electron, a] += couplings.coefficients[slot]
     first_wave = state.fields.shape[1] - len(couplings.ion_slots)
     for k in range(len(couplings.ion_slots)):
         state.fields[electron, first_wave + k] += (
@@ -158,10 +163,13 @@ def _add_coupling_derivatives(
 
 
 @kernel
-def _ion_adjoint(
+def _one_body_adjoint(
     features: Features, couplings: Couplings, scratch: FeatureScratch, totals: Array, out: Adjoint
 ) -> None:
-    """The derivatives of h·(totals↑ + totals↓) through h."""
+    """The derivatives of h↑·totals↑ + h↓·totals↓ through h."""
+    for k in range(len(couplings.one_body)):
+        for spin in range(2):
+            out.parameters[couplings.one_body[k, 1 + spin]] += totals[spin, couplings.one_body[k, 0]]
     for k in range(len(couplings.ion_slots)):
         a = features.first_wave + k
         out.parameters[couplings.ion_slots[k]] += (totals[0, a] + totals[1, a]) * couplings.ion_features[k]
@@ -199,8 +207,8 @@ def collective_kinetic_adjoint(
         energy.particles[i] += feature_kinetic_adjoint(
             features, scratch, particles[i], log.particles[i], bar.spare, state.fields[i], energy
         )
-    _ion_adjoint(features, couplings, scratch, bar.totals, energy)
-    _ion_adjoint(features, couplings, scratch, state.totals, log)
+    _one_body_adjoint(features, couplings, scratch, bar.totals, energy)
+    _one_body_adjoint(features, couplings, scratch, state.totals, log)
     if with_parameters:
         _add_coupling_derivatives(couplings, state, bar.fields, 1.0, energy.parameters)
         _add_coupling_derivatives(couplings, state, state.values, 0.5, log.parameters)

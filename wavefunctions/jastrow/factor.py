@@ -1,6 +1,7 @@
 """A Jastrow factor apart from any geometry: its terms, its coefficients, and how those may change.
 
 Coefficients are shared by element and invariant under rotation, so they stay nearly optimal as atoms move.
+Those of the optional per-atom terms are neither.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import scipy.linalg
 
 from qmcforce.wavefunctions.jastrow.collective import Couplings
 from qmcforce.wavefunctions.jastrow.features import Features
+from qmcforce.wavefunctions.jastrow.per_atom import AtomTerms
 from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms
 from qmcforce.wavefunctions.jastrow.shapes import core_coefficients, flat_directions, with_cusp
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
@@ -33,9 +35,13 @@ _PAIR_SCALE = 2.0
 _PAIR_CUSPS = (0.25, 0.5)
 # The core term ends at this many widths of the tightest Gaussian, or radii of the 1s orbital if that is less.
 _CORE_WIDTHS, _CORE_RADII = 6.0, 1.3
+# With Slater-type functions it ends where their rounding has decayed by this power of e.
+_CORE_DECAY = 8.0
 _PER_UNUSED_CUTOFF = 1e3
 _WAVE_SHELLS = 6
 _TYPICAL_FIELD = 0.1
+# Per-atom coefficients are many and small. A smaller unit makes the optimiser's prior hold them closer.
+_PER_ATOM_UNIT = 0.3
 
 
 class Nucleus(NamedTuple):
@@ -43,6 +49,7 @@ class Nucleus(NamedTuple):
     cusp_charge: float  # the Z of the −Z/r that remains at the origin
     all_electron: bool
     s_shells: Sequence[Shell]  # of its orbital basis
+    rounding: Shell | None  # what takes the cusp out of Slater-type ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,8 @@ class JastrowFactor:
     """The radial functions are: equal spins, opposite spins, then a long and a core one for each element.
 
     `coefficients` holds theirs, then an equal-spin and an opposite-spin value for each pair of an element's
-    Gaussian shells with the same l, then those two and one for the nuclei for each group of plane waves.
+    Gaussian shells with the same l, then those two and one for the nuclei for each group of plane waves,
+    then those of `atom_terms`.
     """
 
     elements: tuple[str, ...]
@@ -60,6 +68,7 @@ class JastrowFactor:
     wave_indices: np.ndarray  # (waves, 3) in the reciprocal vectors of the user's cell
     wave_groups: np.ndarray  # (waves,) waves of about one length share their coefficients
     coefficients: np.ndarray
+    atom_terms: AtomTerms = dataclasses.field(default_factory=AtomTerms.none)
 
     @classmethod
     def starting(
@@ -78,7 +87,10 @@ class JastrowFactor:
             shapes += [(per_cutoff, 1 / _NUCLEAR_SCALE), core]
             cusps += [0.0, -nucleus.cusp_charge]
             fitted = nucleus.s_shells if nucleus.all_electron else ()
-            radial += [np.zeros(POWERS), core_coefficients(core, nucleus.cusp_charge, fitted)]
+            radial += [
+                np.zeros(POWERS),
+                core_coefficients(core, nucleus.cusp_charge, fitted, nucleus.rounding),
+            ]
             shells += [(index, l, alpha) for l, alpha in _feature_shells(nucleus, widest)]
         indices, groups = _wave_groups(lattice, cell)
         known = np.concatenate(radial)
@@ -108,6 +120,16 @@ class JastrowFactor:
     def with_coefficients(self, coefficients: np.ndarray) -> JastrowFactor:
         return dataclasses.replace(self, coefficients=coefficients)
 
+    def with_atom_terms(self, symbols: Sequence[str], polarised: bool) -> JastrowFactor:
+        """The shared part, and per-atom terms that start at zero."""
+        terms = AtomTerms.among([self._layout[0][symbol] for symbol in symbols], polarised)
+        coefficients = np.append(self.shared_part().coefficients, np.zeros(terms.size))
+        return dataclasses.replace(self, coefficients=coefficients, atom_terms=terms)
+
+    def shared_part(self) -> JastrowFactor:
+        shared = self.coefficients[: len(self.coefficients) - self.atom_terms.size]
+        return dataclasses.replace(self, coefficients=shared, atom_terms=AtomTerms.none())
+
     def fitted_to(self, lattice: Lattice) -> JastrowFactor:
         """The cutoffs are held fixed, as the stress assumes, until the cell no longer suits them."""
         usual = _usual_cutoff(lattice)
@@ -123,7 +145,9 @@ class JastrowFactor:
     def free_directions(self) -> np.ndarray:
         """(coefficients, parameters): all changes that keep cusps and cores. A unit step changes J by 1."""
         radial = [flat_directions()[:, : 0 if _is_core(f) else None] for f in range(len(self.shapes))]
-        return scipy.linalg.block_diag(*radial, np.eye(len(self.coefficients) - POWERS * len(radial)))
+        units = np.ones(len(self.coefficients) - POWERS * len(radial))
+        units[len(units) - self.atom_terms.size :] = _PER_ATOM_UNIT
+        return scipy.linalg.block_diag(*radial, np.diag(units))
 
     def at(
         self,
@@ -156,9 +180,13 @@ class JastrowFactor:
             blocks[symbol] + np.array([start, start, 0])
             for symbol, start in zip(symbols, starts, strict=True)
         ]
+        own_entries, one_body = self.atom_terms.tables(len(self.coefficients) - self.atom_terms.size)
         couplings = Couplings(
             n_up=n_up,
-            entries=np.vstack([*entries, np.column_stack([wave_features, wave_features, wave_slots])]),
+            entries=np.vstack(
+                [*entries, np.column_stack([wave_features, wave_features, wave_slots]), own_entries]
+            ),
+            one_body=one_body,
             ion_slots=wave_slots + 2,
             ion_features=(np.exp(1j * waves.vectors @ positions.T) @ charges).view(float),
             charges=np.array(charges, float),
@@ -168,12 +196,15 @@ class JastrowFactor:
 
     def to_tree(self) -> dict[str, Any]:
         tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return {**tree, "elements": " ".join(self.elements)}
+        atom_terms = self.atom_terms._asdict() if self.atom_terms.size else None
+        return {**tree, "elements": " ".join(self.elements), "atom_terms": atom_terms}
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> JastrowFactor:
-        arrays = {name: np.array(value, order="C") for name, value in tree.items() if name != "elements"}
-        return cls(elements=tuple(tree["elements"].split()), **arrays)
+        rest = dict(tree)
+        elements, terms = tuple(rest.pop("elements").split()), rest.pop("atom_terms", None)
+        arrays = {name: np.array(value, order="C") for name, value in rest.items()}
+        return cls(elements=elements, atom_terms=AtomTerms(**terms) if terms else AtomTerms.none(), **arrays)
 
     @functools.cached_property
     def _layout(self) -> tuple[dict[str, list[Shell]], dict[str, np.ndarray], int]:
@@ -207,7 +238,10 @@ def _core_shape(nucleus: Nucleus, least_per_cutoff: float) -> tuple[float, float
     tightest = max((float(shell.exponents[-1]) for shell in nucleus.s_shells), default=1.0)
     if not nucleus.cusp_charge:
         return _PER_UNUSED_CUTOFF, 0.0
-    per_cutoff = max(np.sqrt(tightest) / _CORE_WIDTHS, nucleus.cusp_charge / _CORE_RADII, least_per_cutoff)
+    per_reach = (
+        nucleus.rounding.exponents[0] / _CORE_DECAY if nucleus.rounding else np.sqrt(tightest) / _CORE_WIDTHS
+    )
+    per_cutoff = max(per_reach, nucleus.cusp_charge / _CORE_RADII, least_per_cutoff)
     return per_cutoff, 2 * per_cutoff
 
 

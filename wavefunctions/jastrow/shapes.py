@@ -11,6 +11,7 @@ from scipy.optimize import least_squares
 
 from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS
 from qmcforce.wavefunctions.shells import Shell
+from qmcforce.wavefunctions.slater_type import slope_at_nucleus
 
 _EXPONENTS = LOWEST_POWER + np.arange(POWERS)
 _DEGREE = LOWEST_POWER + POWERS - 1
@@ -32,8 +33,10 @@ def with_cusp(coefficients: np.ndarray, shape: Sequence[float], cusp: float, pow
     return coefficients + np.where(power == _EXPONENTS, missing / power, 0)
 
 
-def core_coefficients(shape: Sequence[float], cusp_charge: float, shells: Sequence[Shell]) -> np.ndarray:
-    """The term that takes a Gaussian orbital's error out of the local energy close to a bare nucleus.
+def core_coefficients(
+    shape: Sequence[float], cusp_charge: float, shells: Sequence[Shell], rounding: Shell | None
+) -> np.ndarray:
+    """The term that takes a cuspless orbital's error out of the local energy close to a bare nucleus.
 
     It is fitted to the ground state of −Z/r in the atom's s `shells`, whose shape at the origin every orbital
     shares. Samples are too rare there to fit it by. With no shells it only supplies the cusp.
@@ -43,7 +46,7 @@ def core_coefficients(shape: Sequence[float], cusp_charge: float, shells: Sequen
         return start
     (per_cutoff, per_scale), directions = shape, flat_directions()
     r = np.geomspace(1e-3 / per_cutoff, 25, 600)
-    orbital, slope, operated = _hydrogen_like(r, cusp_charge, shells)
+    orbital, slope, operated = _hydrogen_like(r, cusp_charge, shells, rounding)
     inside = r * per_cutoff < 1
     r, orbital, slope, operated = r[inside], orbital[inside], slope[inside], operated[inside]
 
@@ -63,14 +66,16 @@ def core_coefficients(shape: Sequence[float], cusp_charge: float, shells: Sequen
     return start + directions @ least_squares(residuals, guess).x[1:]
 
 
-def _hydrogen_like(r: np.ndarray, charge: float, shells: Sequence[Shell]) -> np.ndarray:
-    """φ, φ′ and Hφ on a logarithmic grid."""
-    rows = []
-    for shell in shells:
-        alpha = shell.exponents[:, None]
-        gaussians = np.exp(-alpha * r * r)
-        factors = np.ones_like(gaussians), -2 * alpha * r, alpha * (3 - 2 * alpha * r * r) - charge / r
-        rows.append([shell.coefficients @ (factor * gaussians) for factor in factors])
-    table = np.array(rows).transpose(1, 0, 2)
+def _hydrogen_like(
+    r: np.ndarray, charge: float, shells: Sequence[Shell], rounding: Shell | None
+) -> np.ndarray:
+    """φ, φ′ and Hφ on a logarithmic grid. Like the mean field, it is solved for before any rounding."""
+    table = np.stack([shell.profile(r) for shell in shells], axis=1)
     weighted = table[0] * r**3 * np.log(r[1] / r[0])
-    return scipy.linalg.eigh(weighted @ table[2].T, weighted @ table[0].T)[1][:, 0] @ table
+    hamiltonian = weighted @ (table[2] - charge / r * table[0]).T
+    ground = scipy.linalg.eigh(hamiltonian, weighted @ table[0].T)[1][:, 0]
+    orbital = ground @ table
+    if rounding is not None:
+        orbital += (ground @ [slope_at_nucleus(shell) for shell in shells]) * rounding.profile(r)
+    orbital[2] -= charge / r * orbital[0]
+    return orbital
