@@ -90,13 +90,20 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=["water", "h14"], help=f"any of: {', '.join(NAMES)}")
     parser.add_argument("--seeds", type=int, default=3, help="runs of each optimiser")
     parser.add_argument("--final-samples", type=int, default=40_000, help="for the energy of each result")
+    parser.add_argument("--force-error", type=float, default=0.1, help="in eV/Å; it sets the effort")
     arguments = parser.parse_args()
     margins = " | ".join(f"To within {1e3 * margin:.0f} mHa" for margin in _MARGINS)
     print(f"| Case | Optimiser | {margins} | Whole run | Final energy, Ha | Converged |\n" + "|---" * 7 + "|")
     for name in arguments.cases:
         runs = {
             method: [
-                optimise(case(name), arguments.final_samples, optimizer=method, seed=seed)
+                optimise(
+                    case(name),
+                    arguments.final_samples,
+                    optimizer=method,
+                    seed=seed,
+                    target_force_error=arguments.force_error,
+                )
                 for seed in range(arguments.seeds)
             ]
             for method in CHOICES["optimizer"]

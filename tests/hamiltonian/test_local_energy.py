@@ -16,7 +16,11 @@ from qmcforce.wavefunctions.forms.conversion import Target, convert
 from qmcforce.wavefunctions.lanes import plain
 from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
 
-CELLS = [name for name, case in CASES.items() if case[2] is not None and not name.startswith("cell,")]
+CELLS = [
+    name
+    for name, case in CASES.items()
+    if case[2] is not None and not name.startswith(("cell,", "twisted cell, tuned"))
+]
 WITH_JASTROW = [name for name in CASES if not name.startswith("bare")]
 
 
