@@ -119,7 +119,7 @@ class BasisChart:
 
     def _summed(self, matrix: np.ndarray, layouts: Mapping[str, Layout]) -> dict[str, np.ndarray]:
         """(shells, own shells) for each element: a matrix over functions, summed over atoms and m."""
-        sums, first = {symbol: np.zeros(layouts[symbol].mixing.shape) for symbol in self._elements}, 0
+        sums, first = {symbol: np.zeros_like(layouts[symbol].mixing) for symbol in self._elements}, 0
         for symbol in self._symbols:
             shell, harmonic = function_labels(layouts[symbol].shells)
             a, b = np.nonzero(np.equal.outer(harmonic, harmonic) & (shell < sums[symbol].shape[1]))
