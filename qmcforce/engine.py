@@ -23,6 +23,7 @@ from qmcforce.parameters import Parameters
 from qmcforce.progress import Progress
 from qmcforce.projection.projection import Projection
 from qmcforce.projection.schemes import plan_projection
+from qmcforce.refinements import check_refinements, refined
 from qmcforce.response.sampler import RespondingSampler
 from qmcforce.response.scope import can_respond, needs_response
 from qmcforce.response.term import OrbitalResponse
@@ -103,7 +104,7 @@ class Engine:
             ansatz=ansatz_setting(settings),
             positions=system.positions,
             cell=system.cell,
-            parameters=optimum.next_parameters,
+            parameters=optimum.next_parameters.without_basis_slopes(),
             ensembles=list(sampler.ensembles),
             optimisation=report,
             curvature=optimum.curvature,
@@ -125,6 +126,7 @@ class Engine:
                 f"samples={settings.samples} is too few for an error bar at each of {len(twists)} twists"
             )
         model = Model(system)
+        check_refinements(model, settings)
         placing, moving = seeds.spawn(2)
         start = starting.start(
             model, settings, twists, last, self.threads, np.random.default_rng(placing), self.team
@@ -132,6 +134,9 @@ class Engine:
         sweeps = settings.sweeps_per_sample or _usual_sweeps(system, settings.compute_forces)
         carried = start.carried and last is not None and last.ansatz == ansatz_setting(settings)
         parameters, overlap = in_ansatz(start.parameters, system, settings, carried)
+        nearby = last.parameters if last is not None and start.carried else None
+        parameters, same_terms = refined(parameters, model, settings, nearby)
+        carried = carried and same_terms
         if overlap < 1:
             self.progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
@@ -155,12 +160,14 @@ class Engine:
         if self.settings.optimize == "none":
             return Optimum(Report(), np.inf, sampler.parameters), settled
         with self._phase("optimisation", seconds):
-            optimiser = Optimiser(sampler, goal, self.progress, orbitals=self.settings.optimize == "all")
+            orbitals, method = self.settings.optimize == "all", self.settings.optimizer
+            optimiser = Optimiser(sampler, goal, self.progress, orbitals=orbitals, method=method)
             optimum = (
                 optimiser.run(carried.optimisation, carried.curvature)
                 if carried
                 else optimiser.run(Report(), None)
             )
+        sampler.use(sampler.parameters.without_basis_slopes())
         if optimum.tally is None:
             with self._phase("equilibration", seconds):
                 settled = equilibrate(sampler, self.progress, fresh=True)

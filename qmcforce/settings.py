@@ -38,6 +38,7 @@ _NEEDS: dict[str, tuple[Any, ...]] = {
     "pairing_cutoff": ("ansatz", "agp", "pfaffian"),
     "embedded_orbitals": ("ansatz", "agp", "pfaffian"),
     "jastrow_per_atom": ("jastrow", True),
+    "optimizer": ("optimize", "all", "jastrow"),
 }
 
 MAX_TWISTS = 4096

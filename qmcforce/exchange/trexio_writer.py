@@ -18,6 +18,7 @@ from qmcforce.exchange.tables import LOCAL, Potential, Term
 from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio, library
 from qmcforce.parameters import Orbitals
 from qmcforce.settings import Settings
+from qmcforce.slater_sets import is_slater
 from qmcforce.system import System
 from qmcforce.wavefunctions.forms.frames import canonical_frame
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
@@ -25,6 +26,7 @@ from qmcforce.wavefunctions.forms.slater import Slater
 
 # As in the specification's example: readers expect at least an s projector beside the local channel.
 _EMPTY_CHANNEL = Term(0, 0, 1.0, 0.0)
+_OWN_BASIS = "Orbitals in a Slater-type or an optimised basis cannot be exported: use a Gaussian one as it is"
 
 
 def check_export(path: str | os.PathLike[str], settings: Settings, overwrite: bool) -> None:
@@ -32,6 +34,9 @@ def check_export(path: str | os.PathLike[str], settings: Settings, overwrite: bo
     library()
     if settings.ansatz not in ("sd", "multideterminant"):
         raise InputError(f"TREXIO holds determinants, and ansatz={settings.ansatz!r} is none: use 'sd'")
+    names = [settings.basis] if isinstance(settings.basis, str) else settings.basis.values()
+    if settings.optimize_basis or any(map(is_slater, names)):
+        raise InputError(_OWN_BASIS)
     if settings.twists not in (None, (1, 1, 1)):
         raise InputError(
             "Orbitals are exported at one twist, and this is a grid: use twist instead of twists"
@@ -54,6 +59,8 @@ def check_export(path: str | os.PathLike[str], settings: Settings, overwrite: bo
 
 def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbitals) -> None:
     """HDF5 if the name says so, and otherwise a folder of text files. A failure leaves the old file."""
+    if orbitals.basis or any(map(is_slater, system.basis.values())):
+        raise InputError(_OWN_BASIS)
     trexio, target = library(), Path(path).resolve()
     vectors, occupations, determinants = _complete_sets(system, orbitals)
     shells = shells_of(system.mol)

@@ -55,9 +55,10 @@ class Chart:
         orbitals: bool,
         basis: BasisChart | None = None,
         method: Method = RECONFIGURATION,
+        jastrow: bool = True,
     ) -> None:
         self.origin, self._electrons, self._basis, self._method = origin, electrons, basis, method
-        self.directions = origin.jastrow.free_directions()
+        self.directions = origin.jastrow.free_directions()[:, : None if jastrow else 0]
         self.forms = [
             own.form_or_default(*electrons).chart(own.mean_field.levels)
             for own in (origin.orbitals if orbitals else ())

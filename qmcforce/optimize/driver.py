@@ -27,6 +27,7 @@ from qmcforce.progress import Progress
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler
+from qmcforce.wavefunctions.forms.pairing import Pairing
 
 _METHODS = {"sr": RECONFIGURATION, "linear": LINEAR}
 
@@ -100,8 +101,7 @@ class Optimiser:
 
     def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
         """The arguments come from the optimum at the last geometry, if there was one."""
-        if curvature is not None and len(curvature.metric) == self._chart.directions.shape[1]:
-            self._curvature = curvature
+        self._curvature = curvature
         if self._chart.size:
             if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
                 return optimum
@@ -116,7 +116,11 @@ class Optimiser:
         It has converged when the mean gradient of that run promises no more than twice the gain that
         noise alone would. Until then the run slides on.
         """
-        # The Jastrow factor goes first: it lowers the variance, and with it the cost of all that follows.
+        if self._orbitals and isinstance(self._sampler.parameters.orbitals[0].form, Pairing):
+            # Left to go first, the Jastrow factor would strain to break bonds, and be slow to give that up.
+            self._recentre(orbitals=True, jastrow=False)
+            self._descend(most_samples=_FEWEST_SAMPLES)
+        # Then the Jastrow factor: it lowers the variance, and with it the cost of all that follows.
         self._recentre(orbitals=False)
         self._descend(most_samples=_FEWEST_SAMPLES)
         self._recentre(self._orbitals)
@@ -216,13 +220,13 @@ class Optimiser:
         self._report.excess_energy = noise + max(remaining, 0.0)
         return remaining <= 2 * noise + 1e-12
 
-    def _recentre(self, orbitals: bool) -> None:
+    def _recentre(self, orbitals: bool, jastrow: bool = True) -> None:
         model, parameters = self._sampler.model, self._sampler.parameters
         system, basis = model.system, None
         if orbitals and parameters.basis and parameters.basis.with_slopes:
             basis = BasisChart(parameters.basis, model)
         # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
-        chart = Chart(parameters, (system.n_up, system.n_down), orbitals, basis, self._method)
+        chart = Chart(parameters, (system.n_up, system.n_down), orbitals, basis, self._method, jastrow)
         self._chart = self._sampler.team.broadcast(chart)
         self._position = np.zeros(self._chart.size)
         # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
@@ -265,7 +269,7 @@ class Optimiser:
             walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
             self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
             self._damping = min(1.1 * self._damping, _DAMPING)
-        if self._curvature is not None:
+        if self._curvature is not None and len(self._curvature.metric) == len(gradient.curvature.metric):
             most_steps = min(round(remembered / samples), 2 * _MEMORY)
             gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
         self._curvature = gradient.curvature
@@ -298,7 +302,7 @@ class Optimiser:
             self._move(good.position - self._position)
         else:
             self._sampler.use(good.chart.parameters(good.position))
-            self._recentre(bool(self._chart.forms))
+            self._recentre(bool(self._chart.forms), bool(self._chart.directions.size))
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self._report, self._goal
@@ -316,5 +320,5 @@ class Optimiser:
 
 
 def _smoothed(old: float, new: float) -> float:
-    """A running geometric mean, which one wild step cannot dominate."""
-    return float(np.sqrt(old * new)) if old > 0 else float(new)
+    """A running geometric mean, which one wild step can at most double."""
+    return float(np.sqrt(old * min(new, 4 * old))) if old > 0 else float(new)

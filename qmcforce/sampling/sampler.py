@@ -42,11 +42,8 @@ class Sampler:
         self._squared_cores = (
             np.array([_core_radius(model.nuclei[s].cusp_charge) for s in model.system.symbols]) ** 2
         )
+        self._n_functions = 0
         self.use(parameters)
-        examples = {number_kind(trial): trial for trial in self.trials}
-        self._packs = [
-            {kind: Pack(trial, model.hamiltonian) for kind, trial in examples.items()} for _ in self._rngs
-        ]
 
     @property
     def walkers_per_twist(self) -> int:
@@ -70,6 +67,14 @@ class Sampler:
     def use(self, parameters: Parameters) -> None:
         self.parameters = parameters
         self.trials = self.model.trials(parameters)
+        # The buffers go by the size of the basis, which is larger while that is being optimised.
+        if (n_functions := self.trials[0].antisymmetric.by_function.shape[1]) != self._n_functions:
+            examples = {number_kind(trial): trial for trial in self.trials}
+            self._n_functions = n_functions
+            self._packs = [
+                {kind: Pack(trial, self.model.hamiltonian) for kind, trial in examples.items()}
+                for _ in self._rngs
+            ]
 
     def prepare(self, announce: Callable[[], None]) -> None:
         for trial in self.trials:
