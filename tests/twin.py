@@ -96,7 +96,9 @@ class Twin:
         if not self.system.periodic:
             return mol.eval_gto("GTOval", points)
         shifts = np.floor(points @ np.linalg.inv(self.system.lattice)) @ self.system.lattice
-        values = mol.pbc_eval_gto("GTOval", points - shifts, kpt=self.kpoint, Ls=self.far_translations())
+        values = mol.pbc_eval_gto(
+            "GTOval", points - shifts, kpt=self.kpoint, Ls=self.far_translations(), cutoff=1e-20
+        )
         return values * np.exp(1j * shifts @ self.kpoint)[:, None]
 
     def far_translations(self):

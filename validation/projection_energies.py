@@ -62,12 +62,10 @@ def nodeless(name: str, poor: bool, run: dict[str, Any]) -> bool:
 
 
 def published(
-    atoms: Atoms, basis: str, value: float, tolerance: float, spacings: list[float], run: dict[str, Any]
+    atoms: Atoms, basis: str, value: float, tolerance: float, run: dict[str, Any], **projection: Any
 ) -> bool:
     source = trial(atoms, tolerance, run, basis=basis, optimize="jastrow")
-    energy, _ = project(
-        source, atoms, "lrdmc", spacings, tolerance / 2.5, determinant_locality="ccecp" in basis
-    )
+    energy, _ = project(source, atoms, **projection)
     print(f"  published {value}")
     return abs(energy - value) < tolerance
 
@@ -90,10 +88,22 @@ _LIH = Atoms("LiH", [[0, 0, 0], [0, 0, 1.595]])
 CHECKS = {
     **{name + "-poor" * poor: partial(nodeless, name, poor) for name in EXACT for poor in (False, True)},
     # TurboRVB, in Motta et al., PRX 7, 031059 (2017).
-    "h10": partial(published, chain(10, 1.8), "cc-pvtz", -5.66255, 1e-3, [0.5, 0.25]),
+    "h10": partial(
+        published, chain(10, 1.8), "cc-pvtz", -5.66255, 1e-3, method="dmc", steps=[0.16, 0.04], error=5e-4
+    ),
     # TurboRVB, QMCPACK and CASINO agree on this value with determinant locality (Della Pia et al.,
     # JCP 163, 104110, 2025, as tabulated in jQMC's third example).
-    "water": partial(published, WATER, "ccecp-cc-pvtz", -17.2348, 2e-3, [0.5, 0.25]),
+    "water": partial(
+        published,
+        WATER,
+        "ccecp-cc-pvtz",
+        -17.2348,
+        2e-3,
+        method="lrdmc",
+        steps=[0.5, 0.25],
+        error=8e-4,
+        determinant_locality=True,
+    ),
     "lih": partial(agreement, _LIH, 1e-3, {"lrdmc": [0.24, 0.12], "dmc": [0.02, 0.005]}, ecp=None),
     "h14": partial(agreement, case("h14"), 7e-3, _CELL_PLANS),
     "h14-twisted": partial(agreement, case("h14"), 7e-3, _CELL_PLANS, twist=(0.25, 0.25, 0.25)),
