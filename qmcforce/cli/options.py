@@ -62,7 +62,7 @@ def _choices(name: str) -> str:
 # For each setting: how its text is read (None for a switch), its placeholder, and its help.
 _OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
     "method": (_text, _choices("method"), "the QMC method (default: vmc)"),
-    "basis": (_name_or_table, "NAME", "a PySCF basis, or one per element: O=NAME,H=NAME (default: auto)"),
+    "basis": (_name_or_table, "NAME", "a PySCF basis, slater-dz, or O=NAME,H=NAME (default: auto)"),
     "ecp": (_name_or_table, "NAME", "pseudopotentials: a PySCF name, none, or O=NAME,... (default: auto)"),
     "charge": (_number, "Q", "total charge (default: 0)"),
     "spin": (_number, "N", "up less down electrons (default: the atoms' moments, or the lowest)"),
