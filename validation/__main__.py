@@ -10,4 +10,6 @@ for name in names:
     print(f"== {name}", flush=True)
     if subprocess.run([sys.executable, "-m", f"validation.{name}"], check=False).returncode:
         failed.append(name)
+if subprocess.run([sys.executable, "-m", "pytest", "-m", "slow"], check=False).returncode:
+    failed.append("the slow tests")
 sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

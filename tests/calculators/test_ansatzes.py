@@ -80,13 +80,6 @@ def test_a_geminal_optimises_at_a_twist():
     assert agp["energy"] - sd["energy"] < 3 * np.hypot(sd["energy_error"], agp["energy_error"]) < 0.2
 
 
-def test_lrdmc_is_exact_for_h2_as_a_geminal(broken_bond):
-    results = evaluate(
-        chain(2, 6.0), wavefunction=broken_bond[0], method="lrdmc", **FROZEN | {"samples": 200_000}
-    )
-    assert abs(results["energy"] + 1.000836 * Hartree) < 4 * results["energy_error"] < 0.002 * Hartree
-
-
 @pytest.mark.parametrize(
     ("settings", "words"),
     [

@@ -24,9 +24,16 @@ STEPS = {"lrdmc": {"lattice_spacing_bohr": [0.4, 0.2]}, "dmc": {"dmc_timestep_au
 
 
 @pytest.mark.parametrize("method", STEPS)
-def test_h2_is_exact_from_a_poor_trial_function(method):
+@pytest.mark.parametrize("ansatz", ["sd", pytest.param("agp", marks=pytest.mark.slow)])
+def test_h2_is_exact_from_a_poor_trial_function(method, ansatz):
     results = evaluate(
-        chain(2, 1.4), method=method, compute_forces=False, samples=1_000_000, **STEPS[method], **POOR
+        chain(2, 1.4),
+        method=method,
+        ansatz=ansatz,
+        compute_forces=False,
+        samples=1_000_000,
+        **STEPS[method],
+        **POOR,
     )
     assert abs(results["energy"] - EXACT_H2) < 4 * results["energy_error"] < 0.006 * Hartree
     assert results["energy_approximation"] == "fixed-node"
@@ -57,7 +64,7 @@ def test_forces_are_labelled_and_near_the_exact_ones(estimator):
     [
         (Atoms("Li"), {"ecp": None, "samples": 200_000, "compute_forces": False}, "fixed-node"),
         (Atoms("Be"), {}, "fixed-node"),
-        (triclinic_h4(), {"twist": (0.25, 0.1, -0.3)}, "fixed-phase"),
+        pytest.param(triclinic_h4(), {"twist": (0.25, 0.1, -0.3)}, "fixed-phase", marks=pytest.mark.slow),
     ],
     ids=["double grid", "pseudopotential", "twist"],
 )
@@ -73,6 +80,7 @@ def test_the_two_methods_agree_and_lie_below_vmc(atoms, settings, label):
     assert ("stress" in lattice) == atoms.pbc.all()
 
 
+@pytest.mark.slow
 def test_determinant_locality_makes_the_energy_independent_of_the_jastrow_factor():
     settings = {"method": "dmc", "determinant_locality": True, "compute_forces": False, "samples": 500_000}
     first, second = (evaluate(Atoms("Be"), optimize=what, seed=1, **settings) for what in ("none", "jastrow"))

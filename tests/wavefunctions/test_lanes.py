@@ -31,7 +31,14 @@ def test_each_lane_pivots_for_itself():
     matrices += 1e-13 * rng.normal(size=matrices.shape)
     array = zeros("real", n, n)
     plain(array)[:] = matrices.transpose(1, 2, 0)
-    numba.njit(lambda a, pivots: invert(a, len(pivots), pivots))(array, zeros("real", n))
+    determinants = zeros("real", 1)
+
+    @numba.njit
+    def evaluate(array, pivots, determinants):
+        determinants[0] = invert(array, len(pivots), pivots)
+
+    evaluate(array, zeros("real", n), determinants)
+    np.testing.assert_allclose(plain(determinants)[0], np.linalg.det(matrices))
     np.testing.assert_allclose(plain(array).transpose(2, 0, 1), np.linalg.inv(matrices), atol=1e-14)
 
 
