@@ -15,7 +15,9 @@ from benchmarks.yardstick import orbitals
 from qmcforce.calculators import QMC
 from qmcforce.resources import library_threads
 
-WALKERS, ITERATIONS, TIME_STEP, DMC_STEPS = 1000, 10, 0.01, 60
+WALKERS, ITERATIONS, TIME_STEP, DMC_STEPS = 1000, 6, 0.01, 40
+# PyQMC takes five times as many blocks by default, which these energies do not need.
+_BRIEF = {"vmcoptions": {"nblocks": 2}, "warmup_options": {"nblocks": 1}}
 OURS = {"mean_field": "hf", "threads": 1, "seed": 0}
 
 
@@ -47,7 +49,7 @@ def main() -> None:
         api.gradient_generator(molecule, wavefunction, free),
     )
     seconds, (_, steps) = _timed(
-        api.line_minimization, wavefunction, walkers, gradient, max_iterations=ITERATIONS
+        api.line_minimization, wavefunction, walkers, gradient, max_iterations=ITERATIONS, **_BRIEF
     )
     energies = " ".join(f"{step['energy']:.3f}" for step in steps)
     print(

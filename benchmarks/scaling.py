@@ -11,6 +11,7 @@ from qmcforce.parallel import world
 from qmcforce.resources import library_threads
 
 CASES = ("water", "h14")
+ROUNDS = 3
 WORKER = [sys.executable, "-m", "benchmarks.scaling"]
 
 
@@ -23,19 +24,23 @@ def _rates(*commands: list[str]) -> np.ndarray:
 def work(threads: int) -> None:
     team = world()
     with library_threads(1):
-        rates = [1 / seconds_per_sample(make_sampler(case(name), threads, team), True, 4.0) for name in CASES]
+        rates = [1 / seconds_per_sample(make_sampler(case(name), threads, team), True, 2.0) for name in CASES]
     if team.is_root:
         print(*rates)
 
 
 def main() -> None:
-    single = _rates([*WORKER, "1"])
     # Cores share caches and clocks, so unrelated processes show the most that this machine can give.
-    rows = {
-        "two threads": _rates([*WORKER, "2"]),
-        "two ranks": _rates(["mpiexec", "-n", "2", *WORKER, "1"]),
-        "two unrelated processes": _rates([*WORKER, "1"], [*WORKER, "1"]),
+    ways = {
+        "one thread": [[*WORKER, "1"]],
+        "two threads": [[*WORKER, "2"]],
+        "two ranks": [["mpiexec", "-n", "2", *WORKER, "1"]],
+        "two unrelated processes": [[*WORKER, "1"]] * 2,
     }
+    # A virtual machine's speed drifts, so the ways take turns, and each keeps its best round.
+    best = np.max([[_rates(*commands) for commands in ways.values()] for _ in range(ROUNDS)], axis=0)
+    rows = dict(zip(ways, best, strict=True))
+    single = rows.pop("one thread")
     print(f"| Speed-up | {' | '.join(CASES)} |\n|---|---|---|")
     for label, rates in rows.items():
         print(f"| {label} | {' | '.join(f'{ratio:.2f}' for ratio in rates / single)} |")
