@@ -76,16 +76,15 @@ def sample_gradient(
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
         tally.add(twist, thread, batch)
-        columns = np.ones((batch.weights.size, 2 + 2 * n))
-        columns[:, 1] = batch.energies.ravel()
-        if n:
-            by_sample = batch.parameter_slopes.transpose(1, 0, 3, 2).reshape(2, len(columns), -1)
-            columns[:, 2 + n :], columns[:, 2 : 2 + n] = by_sample @ directions
-        columns *= np.sqrt(batch.weights.reshape(-1, 1))
-        moments[half, twist, thread] += columns.T @ columns
+        rows = np.empty((2 + 2 * n, batch.weights.size))
+        roots = np.sqrt(batch.weights)
+        rows[0], rows[1] = roots.ravel(), (roots * batch.energies).ravel()
+        for kind, target in enumerate([rows[2 + n :], rows[2 : 2 + n]] if n else ()):
+            weighted = np.multiply(batch.parameter_slopes[:, kind].swapaxes(0, 1), roots, order="C")
+            np.matmul(directions.T, weighted.reshape(len(directions), -1), out=target)
+        moments[half, twist, thread] += rows @ rows.T
         if with_skewness:
-            leading = columns[:, : 2 + n]
-            third_moments[twist, thread] += leading.T @ (batch.energies.reshape(-1, 1) * leading)
+            third_moments[twist, thread] += (rows[: 2 + n] * batch.energies.ravel()) @ rows[: 2 + n].T
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
