@@ -44,7 +44,7 @@ def target_of(system: System, settings: Settings) -> Target:
             f"and at most the {size} basis functions"
         )
     if (per_atom := settings.embedded_orbitals) and np.minimum(
-        _functions_by_atom(system), per_atom
+        system.functions_by_atom, per_atom
     ).sum() < n_up:
         raise InputError(
             f"embedded_orbitals={per_atom} on each atom cannot hold {n_up} electrons of one spin"
@@ -95,15 +95,11 @@ def _is_in(form: Form, target: Target) -> bool:
     return target == Target(True, form.triplets, count) and form.restriction is None
 
 
-def _functions_by_atom(system: System) -> np.ndarray:
-    return np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel()
-
-
 def _restriction(pairing: Pairing, orbitals: Orbitals, system: System, settings: Settings) -> Restriction:
     """Among Löwdin's functions, or each atom's geminal embedded orbitals (JCP 152, 204121, Sec. III I)."""
     local, sizes = (
         symmetric_form(orbitals.mean_field.orbitals, orbitals.mean_field.overlap),
-        _functions_by_atom(system),
+        system.functions_by_atom,
     )
     functions = local.conj().T
     if settings.embedded_orbitals:

@@ -94,7 +94,7 @@ class Snapshot:
         if not kpoint.any():
             return np.ones(system.mol.nao)
         phases = np.exp(1j * self._moves(system)[1] @ kpoint)
-        return np.repeat(phases, np.diff(system.mol.aoslice_by_atom()[:, 2:]).ravel())
+        return np.repeat(phases, system.functions_by_atom)
 
     def _displacements(self, system: System) -> np.ndarray:
         moves = self._moves(system)[0]

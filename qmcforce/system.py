@@ -118,6 +118,10 @@ class System:
         return self.n_up + self.n_down
 
     @property
+    def functions_by_atom(self) -> np.ndarray:
+        return np.diff(self.mol.aoslice_by_atom()[:, 2:]).ravel()
+
+    @property
     def volume(self) -> float:
         """The volume of the cell; zero for a molecule."""
         return 0.0 if self.lattice is None else float(np.linalg.det(self.lattice))
