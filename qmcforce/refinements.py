@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from ase.geometry import get_distances
+
 from qmcforce.errors import InputError
 from qmcforce.model import Model
 from qmcforce.parameters import Parameters
@@ -11,19 +13,19 @@ from qmcforce.settings import Settings
 from qmcforce.wavefunctions.element_basis import TunedBasis
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 
-# The optimiser samples and diagonalises matrices over these coefficients at every step.
-MOST_PER_ATOM_COEFFICIENTS = 1500
+# The optimiser diagonalises a matrix over these parameters at every step.
+MOST_PER_ATOM_PARAMETERS = 2000
 
 
 def check_refinements(model: Model, settings: Settings) -> None:
     """Refuse what cannot work, before any time goes into the mean field."""
     if not settings.jastrow_per_atom:
         return
-    size = _per_atom(model.starting_jastrow(True), model).atom_terms.size
-    if size > MOST_PER_ATOM_COEFFICIENTS:
+    size = _per_atom(model.starting_jastrow(True), model).atom_terms.n_parameters
+    if size > MOST_PER_ATOM_PARAMETERS:
         raise InputError(
-            f"jastrow_per_atom needs {size} coefficients for these {len(model.system.symbols)} atoms, and "
-            f"the optimiser takes at most {MOST_PER_ATOM_COEFFICIENTS}: use the default Jastrow factor"
+            f"jastrow_per_atom needs {size} parameters for these {len(model.system.symbols)} atoms, and "
+            f"the optimiser takes at most {MOST_PER_ATOM_PARAMETERS}: use the default Jastrow factor"
         )
 
 
@@ -49,4 +51,6 @@ def refined(
 
 
 def _per_atom(jastrow: JastrowFactor, model: Model) -> JastrowFactor:
-    return jastrow.with_atom_terms(model.system.symbols, model.system.n_up != model.system.n_down)
+    system = model.system
+    distances = get_distances(system.positions, cell=system.cell, pbc=system.periodic or None)[1]
+    return jastrow.with_atom_terms(system.symbols, distances, system.n_up != system.n_down)

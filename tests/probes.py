@@ -112,9 +112,10 @@ class Probe:
             parameters = parameters.with_basis(chart.basis(rng.normal(0, 0.05, chart.size)))
         jastrow, (orbitals,) = parameters.jastrow, parameters.orbitals
         directions = jastrow.free_directions()
-        jastrow = jastrow.with_coefficients(
-            jastrow.coefficients + directions @ rng.normal(0, 0.05, directions.shape[1])
-        )
+        change = directions @ rng.normal(0, 0.05, directions.shape[1])
+        # The optimiser may tie per-atom values together, which would hide a mix-up of spins.
+        change[len(change) - jastrow.atom_terms.size :] = rng.normal(0, 0.015, jastrow.atom_terms.size)
+        jastrow = jastrow.with_coefficients(jastrow.coefficients + change)
         electrons = Ensemble.scattered(system, 1, rng).electrons + rng.normal(
             0, 0.4, (8, system.n_electrons, 3)
         )

@@ -56,7 +56,7 @@ def _carbon_monoxide(length: float) -> Atoms:
 def bare(run: dict[str, Any]) -> bool:
     """CO's LDA determinant at 2.2 bohr, within 3σ of the exact slope and with σ under 0.001 Ha/bohr."""
     atoms = _carbon_monoxide(2.2 * Bohr)
-    results = evaluate(atoms, jastrow=False, optimize="none", samples=9_000_000, **run)
+    results = evaluate(atoms, jastrow=False, optimize="none", samples=12_000_000, **run)
     exact, frozen = determinant_slopes(atoms, "lda", _STRETCH) * Bohr / Hartree
     slope, error = sampled_slope(results, _STRETCH) * Bohr / Hartree
     print(f"dE/dR = {slope:.4f} ± {error:.4f} Ha/bohr; exact {exact:.4f}, at fixed coefficients {frozen:.4f}")

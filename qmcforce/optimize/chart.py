@@ -55,10 +55,11 @@ class Chart:
         orbitals: bool,
         basis: BasisChart | None = None,
         method: Method = RECONFIGURATION,
-        jastrow: bool = True,
+        jastrow: int | None = None,
     ) -> None:
+        """`jastrow` limits the Jastrow factor to its parameters before that index."""
         self.origin, self._electrons, self._basis, self._method = origin, electrons, basis, method
-        self.directions = origin.jastrow.free_directions()[:, : None if jastrow else 0]
+        self.directions = origin.jastrow.free_directions()[:, :jastrow]
         self.forms = [
             own.form_or_default(*electrons).chart(own.mean_field.levels)
             for own in (origin.orbitals if orbitals else ())

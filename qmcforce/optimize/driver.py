@@ -19,7 +19,7 @@ from qmcforce.errors import RunError
 from qmcforce.estimators.energy import Estimate
 from qmcforce.optimize.basis_chart import BasisChart
 from qmcforce.optimize.chart import Chart, Step
-from qmcforce.optimize.gradient import Curvature, sample_gradient
+from qmcforce.optimize.gradient import Curvature, is_thinned, sample_gradient
 from qmcforce.optimize.linear import LINEAR
 from qmcforce.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.parameters import Parameters
@@ -118,13 +118,19 @@ class Optimiser:
         """
         if self._orbitals and isinstance(self._sampler.parameters.orbitals[0].form, Pairing):
             # Left to go first, the Jastrow factor would strain to break bonds, and be slow to give that up.
-            self._recentre(orbitals=True, jastrow=False)
+            self._recentre(orbitals=True, jastrow=0)
             self._descend(most_samples=_FEWEST_SAMPLES)
         # Then the Jastrow factor: it lowers the variance, and with it the cost of all that follows.
-        self._recentre(orbitals=False)
+        per_atom = self._sampler.parameters.jastrow.atom_terms.n_parameters
+        shared = -per_atom or None
+        self._recentre(orbitals=False, jastrow=shared)
         self._descend(most_samples=_FEWEST_SAMPLES)
+        if per_atom:
+            # They make each step dear, so they join when the rest is near its minimum.
+            self._recentre(self._orbitals, jastrow=shared)
+            self._descend(most_samples=8 * _FEWEST_SAMPLES)
         self._recentre(self._orbitals)
-        self._descend(most_samples=np.inf)
+        self._descend(most_samples=np.inf, fewest_samples=max(_FEWEST_SAMPLES, 4 * per_atom))
         self._recentre(self._orbitals)
         self._report.converged = self._average()
 
@@ -163,8 +169,8 @@ class Optimiser:
             report.energy_samples,
         )
 
-    def _descend(self, most_samples: float) -> None:
-        samples, velocity = float(_FEWEST_SAMPLES), np.zeros(self._chart.size)
+    def _descend(self, most_samples: float, fewest_samples: float = _FEWEST_SAMPLES) -> None:
+        samples, velocity = float(fewest_samples), np.zeros(self._chart.size)
         for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
             rejected = self._report.rejected_steps
             step = self._measure(samples, remembered=samples)
@@ -179,7 +185,7 @@ class Optimiser:
     def _averaged_steps(self) -> int:
         """Many small steps, since those in which Jastrow factor and orbitals must move together are slow."""
         wanted = self._wanted_samples()
-        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / (3 * self._chart.size))
+        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / self._chart.size)
         return int(np.clip(affordable, _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS))
 
     def _average(self) -> bool:
@@ -220,7 +226,7 @@ class Optimiser:
         self._report.excess_energy = noise + max(remaining, 0.0)
         return remaining <= 2 * noise + 1e-12
 
-    def _recentre(self, orbitals: bool, jastrow: bool = True) -> None:
+    def _recentre(self, orbitals: bool, jastrow: int | None = None) -> None:
         model, parameters = self._sampler.model, self._sampler.parameters
         system, basis = model.system, None
         if orbitals and parameters.basis and parameters.basis.with_slopes:
@@ -258,7 +264,7 @@ class Optimiser:
             estimate = gradient.estimate
             report.iterations += 1
             report.samples += estimate.samples
-            finite = np.isfinite(estimate.errors).all() and np.isfinite(gradient.curvature.stiffness).all()
+            finite = np.isfinite(estimate.errors).all() and gradient.is_finite
             if finite and (self._last_good is None or not self._is_worse(estimate, self._last_good.estimate)):
                 break
             if self._last_good is None:
@@ -269,8 +275,9 @@ class Optimiser:
             walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
             self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
             self._damping = min(1.1 * self._damping, _DAMPING)
-        if self._curvature is not None and len(self._curvature.metric) == len(gradient.curvature.metric):
-            most_steps = min(round(remembered / samples), 2 * _MEMORY)
+        n = len(gradient.curvature.metric)
+        if self._curvature is not None and len(self._curvature.metric) == n:
+            most_steps = min(max(round(remembered / samples), _MEMORY * is_thinned(n)), 2 * _MEMORY)
             gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
         self._curvature = gradient.curvature
         self._tally, step = (
@@ -302,7 +309,7 @@ class Optimiser:
             self._move(good.position - self._position)
         else:
             self._sampler.use(good.chart.parameters(good.position))
-            self._recentre(bool(self._chart.forms), bool(self._chart.directions.size))
+            self._recentre(bool(self._chart.forms), self._chart.directions.shape[1])
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self._report, self._goal

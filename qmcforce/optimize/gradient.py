@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from qmcforce.estimators.energy import Estimate
 from qmcforce.sampling.pack import Batch
@@ -15,6 +16,8 @@ from qmcforce.sampling.sampler import Sampler
 from qmcforce.wavefunctions.element_basis import Layout
 
 _SETTLING_SWEEPS = 8
+# Beyond this many parameters a sample's share of the matrices costs more than the sample.
+_MOST_PARAMETERS_UNTHINNED, _THINNED_SAMPLES_PER_PARAMETER = 400, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +59,16 @@ class Gradient:
     to_functions: list[np.ndarray]  # for each twist, `Model.to_functions`
     layouts: dict[str, Layout]  # of those functions
 
+    @property
+    def is_finite(self) -> bool:
+        parts = self.jastrow, self.jastrow_variance, self.curvature.stiffness, self.curvature.roughness
+        return all(np.isfinite(part).all() for part in parts)
+
+
+def is_thinned(parameters: int) -> bool:
+    """Whether a step's matrices come from a few of its samples, so that they need averaging over steps."""
+    return parameters > _MOST_PARAMETERS_UNTHINNED
+
 
 def sample_gradient(
     sampler: Sampler,
@@ -68,8 +81,14 @@ def sample_gradient(
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
     tally = Tally(sampler, with_forces)
-    # Weighted sums of all products of 1, E_L, O and ∂E_L/∂p.
-    moments = np.zeros((2, n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
+    project = scipy.sparse.csr_array(directions.T)
+    for_matrices = _THINNED_SAMPLES_PER_PARAMETER * n * n_twists
+    # It is odd, so that it comes to every walker in turn.
+    stride = int(samples / for_matrices) | 1 if is_thinned(n) else 1
+    # Weighted sums of the products of 1 and E_L with 1, E_L, O and ∂E_L/∂p.
+    leading = np.zeros((2, n_twists, sampler.threads, 2, 2 + 2 * n))
+    # Those of all products of the four, over one sample in `stride`.
+    moments = np.zeros((n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
     # Those of 1, E_L and O, times E_L.
     third_moments = np.zeros((n_twists, sampler.threads, *[2 + n if with_skewness else 0] * 2))
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
@@ -81,10 +100,12 @@ def sample_gradient(
         rows[0], rows[1] = roots.ravel(), (roots * batch.energies).ravel()
         for kind, target in enumerate([rows[2 + n :], rows[2 : 2 + n]] if n else ()):
             weighted = np.multiply(batch.parameter_slopes[:, kind].swapaxes(0, 1), roots, order="C")
-            np.matmul(directions.T, weighted.reshape(len(directions), -1), out=target)
-        moments[half, twist, thread] += rows @ rows.T
+            target[...] = project @ weighted.reshape(len(directions), -1)
+        leading[half, twist, thread] += rows[:2] @ rows.T
+        rows, energies = np.ascontiguousarray(rows[:, ::stride]), batch.energies.ravel()[::stride]
+        moments[twist, thread] += rows @ rows.T
         if with_skewness:
-            third_moments[twist, thread] += (rows[: 2 + n] * batch.energies.ravel()) @ rows[: 2 + n].T
+            third_moments[twist, thread] += (rows[: 2 + n] * energies) @ rows[: 2 + n].T
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
@@ -99,10 +120,10 @@ def sample_gradient(
                 0 if done else _SETTLING_SWEEPS,
             )
 
-    totals = team.sum(moments.sum(axis=2))
+    totals, both = team.sum(leading.sum(axis=2)), team.sum(moments.sum(axis=1))
     weights = sampler.parameters.twist_weights
     with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
-    both = totals.sum(axis=0)
+    first_moments = totals[:, :, 0].sum(axis=0)
     whole, skewness = np.tensordot(weights, _covariances(both), 1)[1:, 1:], None
     if with_skewness:
         by_twist = _skewness(both[:, : 2 + n, : 2 + n], team.sum(third_moments.sum(axis=1)))
@@ -120,7 +141,7 @@ def sample_gradient(
         estimate=tally.estimate(),
         jastrow=with_energy[:, :n],
         jastrow_variance=with_energy[:, n:],
-        mean_energy_slopes=weights @ (both[:, 0, 2 + n :] / both[:, 0, :1]),
+        mean_energy_slopes=weights @ (first_moments[:, 2 + n :] / first_moments[:, :1]),
         curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:], skewness=skewness),
         orbitals=orbital_gradients,
         to_functions=[sampler.model.to_functions(own) for own in sampler.parameters.orbitals],

@@ -9,6 +9,7 @@ come from its form's mean-field model, so no matrix over its parameters is ever 
 from __future__ import annotations
 
 import numpy as np
+import scipy.linalg
 
 from qmcforce.optimize.methods import Method, Problem, Solution
 
@@ -16,17 +17,21 @@ _JASTROW_RATE = 0.1  # 1/τ in hartree
 
 
 def solve(problem: Problem) -> Solution:
-    return Solution(-problem.jastrow_slopes @ _inverse_curvature(problem) / 2, 1.0)
+    """Noise can make eigenvalues of K negative; their size is taken."""
+    values, modes = _modes(problem)
+    return Solution(-(problem.jastrow_slopes @ modes / (1 + np.abs(values))) @ modes.T / 2, 1.0)
 
 
-def _inverse_curvature(problem: Problem) -> np.ndarray:
-    """(S/τ + K + regularisers)⁻¹. Noise can make eigenvalues of K negative; their size is taken."""
-    metric, stiffness = problem.gradient.curvature.metric, problem.gradient.curvature.stiffness
-    values, vectors = np.linalg.eigh(_JASTROW_RATE * metric + problem.variance_stiffness)
-    whiten = vectors / np.sqrt(np.maximum(values, 0) + problem.ridge)
-    values, vectors = np.linalg.eigh(whiten.T @ (stiffness + stiffness.T) @ whiten / 2)
-    modes = whiten @ vectors
-    return (modes / (1 + np.abs(values))) @ modes.T
+def _modes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The eigenvalues and eigenvectors of K in the metric S/τ + regularisers."""
+    curvature, ridge = problem.gradient.curvature, problem.ridge
+    stiffness = (curvature.stiffness + curvature.stiffness.T) / 2
+    metric = _JASTROW_RATE * curvature.metric + problem.variance_stiffness
+    while True:
+        try:
+            return scipy.linalg.eigh(stiffness, metric + ridge * np.eye(len(metric)))
+        except np.linalg.LinAlgError:  # rounding has outweighed the ridge
+            ridge *= 10
 
 
 RECONFIGURATION = Method(solve, needs_skewness=False)

@@ -34,6 +34,22 @@ def test_the_sampled_matrices_are_those_of_their_definitions(monkeypatch):
     np.testing.assert_allclose(gradient.mean_energy_slopes, weights @ slopes, atol=1e-10)
 
 
+def test_thinning_leaves_the_gradient_whole_and_the_matrices_unbiased(monkeypatch):
+    def measured():
+        sampler = make_sampler(hydrogen(2, 1.8, seed=0))
+        return sample_gradient(sampler, 20_000, sampler.parameters.jastrow.free_directions(), False, False)
+
+    whole = measured()
+    monkeypatch.setattr("qmcforce.optimize.gradient._MOST_PARAMETERS_UNTHINNED", 0)
+    monkeypatch.setattr(
+        "qmcforce.optimize.gradient._THINNED_SAMPLES_PER_PARAMETER", 4000 / whole.jastrow.shape[1]
+    )
+    thinned = measured()
+    np.testing.assert_allclose(thinned.jastrow, whole.jastrow, atol=1e-12)
+    # A variance from 4,000 samples scatters by a few per cent, and a wrong weight would give a factor of 5.
+    assert 1e-6 < abs(np.trace(thinned.curvature.metric) / np.trace(whole.curvature.metric) - 1) < 0.2
+
+
 def test_the_root_of_a_sound_problem_is_the_ground_state(monkeypatch):
     monkeypatch.setattr("qmcforce.optimize.linear._LEAST_SHIFT", 1e-12)
     hamiltonian = np.array([[0, 0.3, -0.2], [0.3, 1, 0.1], [-0.2, 0.1, 2]])

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from qmcforce.model import Model
+from qmcforce.wavefunctions.jastrow.per_atom import AtomTerms
 from qmcforce.wavefunctions.lattice import inscribed_radius, make_lattice
+from qmcforce.wavefunctions.shells import Shell
 from tests.probes import OPTIONS, Probe
 
 
@@ -33,6 +35,29 @@ def test_per_atom_terms_and_slater_or_tuned_shells_keep_the_nuclear_cusps(name):
     probe = Probe.named(name)
     for nucleus in probe.positions[:2]:
         assert _uncancelled_charge(probe, nucleus) < 1e-3
+
+
+@pytest.mark.parametrize(("atoms", "near", "far"), [(2, 81, None), (10, 25, 4), (30, 1, 1)])
+def test_neighbours_keep_more_per_atom_terms_than_distant_atoms(atoms, near, far):
+    shells = [
+        Shell(l, np.array([0.1 * 3**k]), np.ones(1)) for l, count in enumerate((3, 2)) for k in range(count)
+    ]
+    places = np.arange(atoms)
+    terms = AtomTerms.among([shells] * atoms, np.abs(places - places[:, None]), polarised=False)
+    counts = np.zeros((atoms, atoms), int)
+    np.add.at(counts, tuple((terms.pairs // 9).T), 1)
+    assert set(np.diag(counts)) == {45} and set(np.diag(counts, 1)) == {near}
+    assert set(counts[np.triu_indices(atoms, 2)]) <= {far}
+
+
+@pytest.mark.parametrize("polarised", [False, True])
+def test_per_atom_terms_depend_on_spin_only_in_open_shells(polarised):
+    shells = [Shell(l, np.array([0.3]), np.ones(1)) for l in range(2)]
+    terms = AtomTerms.among([shells] * 2, 1 - np.eye(2), polarised)
+    values = terms.free_directions() @ np.arange(terms.n_parameters)
+    equal, opposite = values[: 2 * len(terms.pairs)].reshape(-1, 2).T
+    assert len(values) == terms.size and len(set(values)) == terms.n_parameters
+    assert set(equal != opposite) == {polarised}
 
 
 def test_a_pseudopotential_that_keeps_a_coulomb_term_gets_the_matching_cusp():

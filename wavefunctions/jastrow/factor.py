@@ -40,8 +40,6 @@ _CORE_DECAY = 8.0
 _PER_UNUSED_CUTOFF = 1e3
 _WAVE_SHELLS = 6
 _TYPICAL_FIELD = 0.1
-# Per-atom coefficients are many and small. A smaller unit makes the optimiser's prior hold them closer.
-_PER_ATOM_UNIT = 0.3
 
 
 class Nucleus(NamedTuple):
@@ -120,9 +118,11 @@ class JastrowFactor:
     def with_coefficients(self, coefficients: np.ndarray) -> JastrowFactor:
         return dataclasses.replace(self, coefficients=coefficients)
 
-    def with_atom_terms(self, symbols: Sequence[str], polarised: bool) -> JastrowFactor:
+    def with_atom_terms(
+        self, symbols: Sequence[str], distances: np.ndarray, polarised: bool
+    ) -> JastrowFactor:
         """The shared part, and per-atom terms that start at zero."""
-        terms = AtomTerms.among([self._layout[0][symbol] for symbol in symbols], polarised)
+        terms = AtomTerms.among([self._layout[0][symbol] for symbol in symbols], distances, polarised)
         coefficients = np.append(self.shared_part().coefficients, np.zeros(terms.size))
         return dataclasses.replace(self, coefficients=coefficients, atom_terms=terms)
 
@@ -145,9 +145,8 @@ class JastrowFactor:
     def free_directions(self) -> np.ndarray:
         """(coefficients, parameters): all changes that keep cusps and cores. A unit step changes J by 1."""
         radial = [flat_directions()[:, : 0 if _is_core(f) else None] for f in range(len(self.shapes))]
-        units = np.ones(len(self.coefficients) - POWERS * len(radial))
-        units[len(units) - self.atom_terms.size :] = _PER_ATOM_UNIT
-        return scipy.linalg.block_diag(*radial, np.diag(units))
+        collective = np.eye(len(self.coefficients) - POWERS * len(radial) - self.atom_terms.size)
+        return scipy.linalg.block_diag(*radial, collective, self.atom_terms.free_directions())
 
     def at(
         self,
