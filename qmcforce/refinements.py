@@ -14,7 +14,7 @@ from qmcforce.wavefunctions.element_basis import TunedBasis
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 
 # The optimiser diagonalises a matrix over these parameters at every step.
-MOST_PER_ATOM_PARAMETERS = 2000
+MOST_PER_ATOM_PARAMETERS = 2400
 
 
 def check_refinements(model: Model, settings: Settings) -> None:

@@ -21,7 +21,8 @@ def energy(atoms: Atoms, trial_error: float, error: float, **settings: Any) -> t
     calculator = QMC(compute_forces=False, target_energy_error=trial_error * Hartree, **settings)
     calculator.get_potential_energy(atoms)
     steps = calculator.diagnostics["optimisation_iterations"]
-    calculator.set(optimize="none", optimize_basis=False, target_energy_error=error * Hartree)
+    if error < trial_error:
+        calculator.set(optimize="none", optimize_basis=False, target_energy_error=error * Hartree)
     value, results = calculator.get_potential_energy(atoms) / Hartree, calculator.results
     print(
         f"{calculator.settings.ansatz} {value:.5f} ± {results['energy_error'] / Hartree:.5f} Ha, "
@@ -31,8 +32,9 @@ def energy(atoms: Atoms, trial_error: float, error: float, **settings: Any) -> t
     return value, results["energy_error"] / Hartree
 
 
-def h10(spacing: float, published: float, run: dict[str, Any], **settings: Any) -> bool:
-    value, _ = energy(chain(10, spacing), 7e-4, 2e-4, basis="cc-pvtz", **settings, **run)
+def h10(spacing: float, published: float, trial_error: float, run: dict[str, Any], ansatz: str) -> bool:
+    settings = {"ansatz": ansatz, "basis": "cc-pvtz", "jastrow_per_atom": True, **run}
+    value, _ = energy(chain(10, spacing), trial_error, 2e-4, **settings)
     print(f"  TurboRVB {published}")
     return value < published + 1e-3
 
@@ -78,9 +80,9 @@ def dynamics(run: dict[str, Any]) -> bool:
 
 CHECKS = {
     # TurboRVB's values are those in Motta et al., PRX 7, 031059 (2017).
-    "h10-sd": partial(h10, 1.8, -5.65201),
-    "h10-agp": partial(h10, 1.8, -5.65634, ansatz="agp"),
-    "h10-agp-stretched": partial(h10, 3.2, -5.24373, ansatz="agp"),
+    "h10-sd": partial(h10, 1.8, -5.65201, 1e-3, ansatz="sd"),
+    "h10-agp": partial(h10, 1.8, -5.65634, 4e-4, ansatz="agp"),
+    "h10-agp-stretched": partial(h10, 3.2, -5.24373, 2e-4, ansatz="agp"),
     "h2": dissociation,
     "be": beryllium,
     "pfaffian-h4": partial(pfaffian, chain(4, 2.4), 4e-4),

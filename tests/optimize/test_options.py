@@ -70,7 +70,7 @@ def test_too_many_per_atom_coefficients_are_refused():
     settings = Settings.create(jastrow_per_atom=True)
     for name in ("benzene", "h14"):
         check_refinements(Model(System.from_atoms(case(name), settings)), settings)
-    with pytest.raises(InputError, match="at most 2000"):
+    with pytest.raises(InputError, match="at most 2400"):
         check_refinements(Model(System.from_atoms(case("h54"), settings)), settings)
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from qmcforce.wavefunctions.shells import Shell
 
-# How many s and p shells an atom couples among themselves. The widest s ones hold back the flow of charge
+# How many s and p shells an atom couples among themselves. The widest ones hold back the flow of charge
 # from one end of a molecule to the other.
-_ON_ONE_ATOM = (5, 2)
+_ON_ONE_ATOM = (5, 4)
 # How many it couples to a neighbour, and to any other atom: the first choice that gives no more than
 # `_MOST_PAIRS_BETWEEN`, or the last.
 _BETWEEN_ATOMS = (
