@@ -1,4 +1,4 @@
-"""Imported wavefunctions, bare: each must give its source's energy, and forces where known, within 4σ."""
+"""Imported wavefunctions: bare, they give their source's energy and forces within 4σ; and they optimise."""
 
 import sys
 import tempfile
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from ase.units import Bohr, Hartree
-from pyscf import mcscf
+from pyscf import M, mcscf
 from pyscf.pbc import gto, scf
 
 from qmcforce.calculators import QMC
@@ -17,6 +17,7 @@ from tests.exchange import fixtures
 from tests.exchange.oracles import energy_of
 from tests.references import triclinic_h4, triclinic_h4_values
 from validation.common import run_checks
+from validation.energies import H2_SLOPES
 from validation.hartree_fock import compare
 
 BARE = {"jastrow": False, "optimize": "none"}
@@ -83,6 +84,23 @@ def optimised_coefficients(run: dict[str, Any]) -> bool:
     return after < 4.5e-3
 
 
+def with_jastrow(run: dict[str, Any]) -> bool:
+    """Stretched H2 from CASSCF(2, 2) ends within 1 mHa of a nearly exact energy, and has its slope."""
+    field, large = (
+        M(atom="H 0 0 0; H 0 0 3", unit="bohr", basis=basis, verbose=0).RHF().run()
+        for basis in ("cc-pvtz", "cc-pv5z")
+    )
+    method, exact = mcscf.CASSCF(field, 2, 2).run(), large.CISD().run().e_tot
+    results = evaluated(method, target_force_error=0.02, **run).results
+    energy, energy_error = (results[name] / Hartree for name in ("energy", "energy_error"))
+    slope, slope_error = (results[name][0, 2] * Bohr / Hartree for name in ("forces", "forces_error"))
+    print(
+        f"{energy:.5f} ± {energy_error:.5f} Ha, from {method.e_tot:.5f}; full CI in cc-pV5Z {exact:.5f}; "
+        f"dE/dR = {slope:.4f} ± {slope_error:.4f}, exact {H2_SLOPES[3.0]:.4f} Ha/bohr"
+    )
+    return abs(energy - exact) < 1e-3 and abs(slope - H2_SLOPES[3.0]) < 0.003
+
+
 CHECKS = {
     **{
         name.removesuffix(".h5"): partial(external_file, name, 300_000 if "ecp" in name else 2_000_000)
@@ -91,6 +109,7 @@ CHECKS = {
     "casscf": casscf,
     "twisted-cell": twisted_cell,
     "optimised-coefficients": optimised_coefficients,
+    "with-jastrow": with_jastrow,
 }
 
 if __name__ == "__main__":
