@@ -59,8 +59,9 @@ def published(temperature: float) -> dict[float, float]:
 
 def tabulate(analyses: dict[float, Analysis], reference: dict[float, float]) -> str:
     lines = [
-        "| g/cm³ | T (K) | P (GPa) | P corrected (GPa) | SCAN+vv10 (GPa) | Gap | In molecules | Remark |",
-        "|---|---|---|---|---|---|---|---|",
+        "| g/cm³ | T (K) | P (GPa) | P corrected (GPa) | SCAN+vv10 (GPa) | Gap | In molecules "
+        "| Stray heating (K) | Remark |",
+        "|---|---|---|---|---|---|---|---|---|",
     ]
     for grams, analysis in analyses.items():
         averages = analysis.averages
@@ -68,7 +69,8 @@ def tabulate(analyses: dict[float, Analysis], reference: dict[float, float]) -> 
         gap = f"{corrected.value / reference[grams] - 1:+.1%}" if grams in reference else ""
         remark = "drifting" if analysis.drifting else "" if corrected.reliable else "too short"
         cells = [grams, averages.get("temperature_K", ""), raw, corrected, reference.get(grams, ""), gap]
-        cells += [averages.get("lasting_molecular_fraction", ""), remark]
+        cells += [averages.get(name, "") for name in ("lasting_molecular_fraction", "stray_heating_K")]
+        cells += [remark]
         lines.append(f"| {' | '.join(map(str, cells))} |")
     return "\n".join(lines) + "\n"
 

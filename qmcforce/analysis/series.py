@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +17,14 @@ _COARSE_BLOCKS = 64
 _FEWEST_BLOCKS = 8
 # The rule below stops where the transient sinks into the noise, which is before it has gone.
 _CUT_MARGIN = 1.5
+
+
+class Series(NamedTuple):
+    steps: np.ndarray
+    values: np.ndarray
+
+    def since(self, step: int) -> np.ndarray:
+        return self.values[self.steps >= min(step, self.steps[-1])]
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.analysis.heating import stray_heating
 from qmcforce.analysis.pairs import PairCorrelation, hydrogen_partners, pair_correlations
-from qmcforce.analysis.series import Average, average, drifts, equilibration_length
+from qmcforce.analysis.series import Average, Series, average, drifts, equilibration_length
 from qmcforce.errors import InputError
 from qmcforce.store.run_reader import Run, read_run
 
@@ -24,14 +24,6 @@ _RECORDED = ("temperature_K", "energy", "kinetic_energy", "primitive_kinetic_ene
 _CORRECTIONS = ("finite_size_energy", "finite_size_pressure")
 # The quantities that decide the cut, and are tested for drift.
 WATCHED = ("temperature_K", "energy", "pressure", "molecular_fraction")
-
-
-class Series(NamedTuple):
-    steps: np.ndarray
-    values: np.ndarray
-
-    def since(self, step: int) -> np.ndarray:
-        return self.values[self.steps >= min(step, self.steps[-1])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +59,8 @@ def analyse(
         raise InputError(f"longest_bond must be positive, not {longest_bond}")
     structures = _structures(path, run)
     series = _thermodynamics(run) | _molecules(run, structures, longest_bond)
+    if method == "langevin2" and (heating := stray_heating(path, run)):
+        series["stray_heating_K"] = heating
     watched = {name: series[name] for name in WATCHED if name in series}
     if equilibration is None:
         equilibration = max(int(steps[equilibration_length(values)]) for steps, values in watched.values())

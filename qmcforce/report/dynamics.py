@@ -14,6 +14,7 @@ from qmcforce.store.run_reader import Run
 _UNITS = {"K": 1.0, "eV": 1.0, "GPa": units.GPa, "": 1.0}
 _QUANTITIES = {
     "temperature_K": ("Temperature", "K"),
+    "stray_heating_K": ("Its part from work done by errors of the forces", "K"),
     "energy": ("Potential energy", "eV"),
     "corrected_energy": ("Potential energy with the finite-size correction", "eV"),
     "kinetic_energy": ("Kinetic energy of the nuclei", "eV"),
@@ -27,7 +28,7 @@ _QUANTITIES = {
     "molecular_fraction": ("Fraction of H in pairs", ""),
     "lasting_molecular_fraction": ("Molecular fraction (pairs that last)", ""),
 }
-_TEMPERATURE_TOLERANCE = 0.05
+_TEMPERATURE_TOLERANCE, _HEATING_TOLERANCE = 0.05, 0.02
 _H2_VIBRATION_K = 6300.0  # ħω / k
 
 
@@ -83,7 +84,13 @@ def _about_statistics(analysis: Analysis) -> list[str]:
 def _about_nuclei(analysis: Analysis, run: Run) -> list[str]:
     notes, options, averages = [], run.header["options"], analysis.averages
     wanted, measured = options["temperature_K"], averages.get("temperature_K")
-    if measured and abs(measured.value - wanted) > _TEMPERATURE_TOLERANCE * wanted + 3 * measured.error:
+    stray = averages.get("stray_heating_K")
+    if stray and stray.reliable and abs(stray.value) > _HEATING_TOLERANCE * wanted + 3 * stray.error:
+        notes.append(
+            f"The forces are not quite the slope of the energy, and their work shifts the temperature by "
+            f"{stray} K. Doubling --friction about halves that, but slows diffusion."
+        )
+    elif measured and abs(measured.value - wanted) > _TEMPERATURE_TOLERANCE * wanted + 3 * measured.error:
         notes.append(
             f"The temperature is {measured} K, not the {wanted:g} K that was set. If a longer run does not "
             "mend that, shorten the time step or lower target_force_error."

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from ase import Atoms, units
+from ase.constraints import FixAtoms
 from ase.geometry import get_distances
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -9,6 +10,7 @@ from qmcforce.analysis import analyse
 from qmcforce.analysis.pairs import Space, hydrogen_partners, pair_correlations
 from qmcforce.driver.job import Job, run_job
 from qmcforce.errors import InputError
+from qmcforce.report.files import describe
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
 from tests.dynamics.models import NoisyModel, SpawningModel, Well
@@ -71,6 +73,31 @@ def test_pressure_has_the_ideal_gas_and_the_correction_in_it(method, tmp_path):
         assert averages[name].value == pytest.approx(expected, abs=4 * averages[name].error + 1e-12)
         assert averages[name].error < 0.03 * ideal
     assert ("temperature_K" in averages) == (method == "langevin2")
+
+
+@pytest.mark.parametrize("push", [0.0, 0.3])
+def test_stray_heating_is_the_rise_that_a_push_along_the_velocity_gives(push, tmp_path):
+    """Within 4σ. The push cancels that share of the friction; noise, if miscounted, would add 150 K."""
+    well, timestep, friction = Well(atom_count=8, stiffest=20), 0.25 * units.fs, 0.2 / units.fs
+    atoms, masses = well.atoms().copy(), well.masses[:, None]
+    atoms.set_constraint(FixAtoms([0, 1]))
+    # Noise that gives each coordinate a third of that friction again.
+    factor = np.diag(well.root_mass * np.sqrt(2 * units.kB * 600 * friction / (3 * timestep)))
+    last = [atoms.get_positions()]
+
+    def pushed(atoms):
+        results, velocities = well.exact(atoms), (atoms.positions - last.pop()) / timestep
+        last.append(atoms.get_positions())
+        return results | {"forces": results["forces"] + push * 4 / 3 * friction * masses * velocities}
+
+    job = Job(atoms, "langevin2", OPTIONS, seed=1)
+    run_job(job, lambda seed, _: NoisyModel(pushed, factor, seed=seed), tmp_path / "run.h5", 5000)
+    averages = analyse(tmp_path / "run.h5").averages
+    for name, expected in (("stray_heating_K", 600 / (1 - push) - 600), ("temperature_K", 600 / (1 - push))):
+        assert abs(averages[name].value - expected) < 4 * averages[name].error < 130
+    assert averages["stray_heating_K"].error < 15
+    warned = "shifts the temperature" in " ".join(describe(str(tmp_path / "run.h5")).warnings)
+    assert warned == (push > 0)
 
 
 def test_only_pairs_that_stay_together_count_as_lasting(tmp_path):
