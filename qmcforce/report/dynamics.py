@@ -14,7 +14,7 @@ from qmcforce.store.run_reader import Run
 _UNITS = {"K": 1.0, "eV": 1.0, "GPa": units.GPa, "": 1.0}
 _QUANTITIES = {
     "temperature_K": ("Temperature", "K"),
-    "stray_heating_K": ("Its part from work done by errors of the forces", "K"),
+    "stray_heating_K": ("Its part from stray heating by the forces", "K"),
     "energy": ("Potential energy", "eV"),
     "corrected_energy": ("Potential energy with the finite-size correction", "eV"),
     "kinetic_energy": ("Kinetic energy of the nuclei", "eV"),
