@@ -58,11 +58,18 @@ class NoisyKick:
         )
 
     def get_state(self) -> State:
-        return {name.lstrip("_"): value for name, value in vars(self).items()}
+        return {
+            "count": self._count,
+            "mean": self._mean,
+            "previous": self._previous,
+            "change": self._change,
+            "scatter": self._scatter,
+            "spread": self._spread,
+        }
 
     def set_state(self, state: State) -> None:
-        for name in vars(self):
-            setattr(self, name, state[name.lstrip("_")])
+        self._count, self._scatter, self._spread = state["count"], state["scatter"], state["spread"]
+        self._mean, self._previous, self._change = state["mean"], state["previous"], state["change"]
 
     def _debiased(self, estimate: np.ndarray) -> np.ndarray:
         if self._count == 0:

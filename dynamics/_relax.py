@@ -166,7 +166,7 @@ class NoisyRelax(Dynamics):
             "steps": self.nsteps,
             "geometry": self._geometry(),
             "left_at": self._left_at,
-            "search": dict(vars(self._search)),
+            "search": self._search.get_state(),
             "symmetries": self._symmetries,
             "error_per_target": self._error_per_target,
             "results": self._results,
@@ -178,7 +178,7 @@ class NoisyRelax(Dynamics):
         self.nsteps, self._symmetries = int(state["steps"]), int(state["symmetries"])
         self._set_geometry(state["geometry"])
         self._left_at, self._results = state["left_at"], state["results"]
-        self._search, self._error_per_target = Search(**state["search"]), state["error_per_target"]
+        self._search, self._error_per_target = Search.from_state(state["search"]), state["error_per_target"]
         restore_calculator(self._atoms.calc, state["calculator"])
 
     def _final_error(self) -> float:

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.dynamics._evaluation import State
+
 _FIRST_CURVATURE = 50.0  # eV/Å²
 _LEAST_CURVATURE = 0.02
 _LONGEST_HISTORY = 600
@@ -33,8 +35,6 @@ class Estimate(NamedTuple):
 
 @dataclass
 class Search:
-    """All fields are arrays or numbers, so that `vars(search)` is a complete checkpoint."""
-
     hessian: np.ndarray
     basis: np.ndarray
     # The covariance of the forces per unit of `variances`.
@@ -48,6 +48,29 @@ class Search:
     def start(cls, size: int) -> Search:
         empty = np.zeros((0, size))
         return cls(_FIRST_CURVATURE * np.eye(size), np.eye(size), np.zeros((size, size)), empty, empty)
+
+    def get_state(self) -> State:
+        return {
+            "hessian": self.hessian,
+            "basis": self.basis,
+            "noise_shape": self.noise_shape,
+            "positions": self.positions,
+            "forces": self.forces,
+            "variances": self.variances,
+            "cloud_size": self.cloud_size,
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Search:
+        return cls(
+            hessian=state["hessian"],
+            basis=state["basis"],
+            noise_shape=state["noise_shape"],
+            positions=state["positions"],
+            forces=state["forces"],
+            variances=state["variances"],
+            cloud_size=state["cloud_size"],
+        )
 
     @property
     def cycle(self) -> int:

@@ -123,8 +123,8 @@ class Snapshot:
             "cell": self.cell,
             "parameters": self.parameters.to_tree(),
             "ensembles": [ensemble.to_tree(team) for ensemble in self.ensembles],
-            "optimisation": dataclasses.asdict(self.optimisation),
-            "curvature": self.curvature and dataclasses.asdict(self.curvature),
+            "optimisation": self.optimisation.to_tree(),
+            "curvature": self.curvature and self.curvature.to_tree(),
         }
 
     @classmethod
@@ -138,6 +138,6 @@ class Snapshot:
             cell=tree["cell"],
             parameters=Parameters.from_tree(tree["parameters"]),
             ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
-            optimisation=Report(**tree["optimisation"]),
-            curvature=tree["curvature"] and Curvature(**tree["curvature"]),
+            optimisation=Report.from_tree(tree["optimisation"]),
+            curvature=tree["curvature"] and Curvature.from_tree(tree["curvature"]),
         )

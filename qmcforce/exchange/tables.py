@@ -99,11 +99,12 @@ class Tables:
         )
 
     def to_json(self) -> str:
-        return json.dumps(vars(self), sort_keys=True)
+        return json.dumps({"basis": self.basis, "ecp": self.ecp, "cartesian": self.cartesian}, sort_keys=True)
 
     @classmethod
     def from_json(cls, text: str) -> Tables:
-        return cls(**json.loads(text))
+        stored = json.loads(text)
+        return cls(stored["basis"], stored["ecp"], stored["cartesian"])
 
     def check_names(self, settings: Settings) -> None:
         """A basis or pseudopotential that the settings name cannot replace these, so it must be the same."""

@@ -23,7 +23,14 @@ class MeanField:
     scaled_positions: np.ndarray | None = None  # in the user's cell; lets a warm start follow wrapped atoms
 
     def to_tree(self) -> dict[str, Any]:
-        return dict(vars(self))
+        return {
+            "orbitals": self.orbitals,
+            "levels": self.levels,
+            "overlap": self.overlap,
+            "energy": self.energy,
+            "dropped": self.dropped,
+            "scaled_positions": self.scaled_positions,
+        }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> MeanField:

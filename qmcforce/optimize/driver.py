@@ -9,8 +9,9 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from ase.units import Hartree
@@ -52,6 +53,29 @@ class Report:
     excess_energy: float = 0.0  # estimated distance from the minimum, in hartree
     force_samples: float = 0.0  # what the goal will need
     energy_samples: float = 0.0  # what keeps the excess energy within its limit
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "samples": self.samples,
+            "rejected_steps": self.rejected_steps,
+            "excess_energy": self.excess_energy,
+            "force_samples": self.force_samples,
+            "energy_samples": self.energy_samples,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Report:
+        return cls(
+            converged=tree["converged"],
+            iterations=tree["iterations"],
+            samples=tree["samples"],
+            rejected_steps=tree["rejected_steps"],
+            excess_energy=tree["excess_energy"],
+            force_samples=tree["force_samples"],
+            energy_samples=tree["energy_samples"],
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -43,6 +45,19 @@ class Curvature:
             steps,
             skewness,
         )
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
+            "metric": self.metric,
+            "stiffness": self.stiffness,
+            "roughness": self.roughness,
+            "steps": self.steps,
+            "skewness": self.skewness,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Curvature:
+        return cls(tree["metric"], tree["stiffness"], tree["roughness"], tree["steps"], tree.get("skewness"))
 
 
 @dataclass(frozen=True, eq=False)

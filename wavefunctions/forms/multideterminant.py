@@ -80,7 +80,14 @@ class Multideterminant:
         return dataclasses.replace(self, orbitals=tuple(rotation @ c for c in self.orbitals))
 
     def to_tree(self) -> dict[str, Any]:
-        return {"determinants": vars(self) | {"orbitals": numbered(self.orbitals)}}
+        return {
+            "determinants": {
+                "orbitals": numbered(self.orbitals),
+                "up": self.up,
+                "down": self.down,
+                "coefficients": self.coefficients,
+            }
+        }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Multideterminant:

@@ -95,8 +95,15 @@ class Pairing:
         )
 
     def to_tree(self) -> dict[str, Any]:
-        stored = {name: getattr(self, name) for name in ("matrix", "unpaired", "triplets", "rank")}
-        return {"pairing": stored | {"electrons": list(self.electrons)}}
+        return {
+            "pairing": {
+                "matrix": self.matrix,
+                "unpaired": self.unpaired,
+                "triplets": self.triplets,
+                "rank": self.rank,
+                "electrons": list(self.electrons),
+            }
+        }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Pairing:

@@ -194,16 +194,32 @@ class JastrowFactor:
         return Jastrow(self.present, radial, Features(gaussians, waves, first_wave), couplings)
 
     def to_tree(self) -> dict[str, Any]:
-        tree = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        atom_terms = self.atom_terms._asdict() if self.atom_terms.size else None
-        return {**tree, "elements": " ".join(self.elements), "atom_terms": atom_terms}
+        return {
+            "elements": " ".join(self.elements),
+            "shapes": self.shapes,
+            "cusps": self.cusps,
+            "shells": self.shells,
+            "wave_indices": self.wave_indices,
+            "wave_groups": self.wave_groups,
+            "coefficients": self.coefficients,
+            "atom_terms": self.atom_terms.to_tree(),
+        }
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> JastrowFactor:
-        rest = dict(tree)
-        elements, terms = tuple(rest.pop("elements").split()), rest.pop("atom_terms", None)
-        arrays = {name: np.array(value, order="C") for name, value in rest.items()}
-        return cls(elements=elements, atom_terms=AtomTerms(**terms) if terms else AtomTerms.none(), **arrays)
+        def array(key: str) -> np.ndarray:
+            return np.array(tree[key], order="C")
+
+        return cls(
+            elements=tuple(tree["elements"].split()),
+            shapes=array("shapes"),
+            cusps=array("cusps"),
+            shells=array("shells"),
+            wave_indices=array("wave_indices"),
+            wave_groups=array("wave_groups"),
+            coefficients=array("coefficients"),
+            atom_terms=AtomTerms.from_tree(tree.get("atom_terms")),
+        )
 
     @functools.cached_property
     def _layout(self) -> tuple[dict[str, list[Shell]], dict[str, np.ndarray], int]:

@@ -8,7 +8,7 @@ The orbitals χ are some of the collective term's Gaussians, so these terms only
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +53,13 @@ class AtomTerms(NamedTuple):
         features = np.concatenate(own)
         up = np.arange(len(features))
         return cls(np.array(within + between), np.column_stack([features, up, up + polarised * len(up)]))
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, np.ndarray] | None) -> AtomTerms:
+        return cls(tree["pairs"], tree["one_body"]) if tree else cls.none()
+
+    def to_tree(self) -> dict[str, np.ndarray] | None:
+        return {"pairs": self.pairs, "one_body": self.one_body} if self.size else None
 
     @property
     def size(self) -> int:
