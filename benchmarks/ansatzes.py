@@ -2,7 +2,7 @@
 
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler, seconds_per_sample
-from qmcforce.resources import library_threads
+from qmcforce.runtime.resources import library_threads
 
 ANSATZES = ("agpn", "agp", "pfn", "pfaffian")
 

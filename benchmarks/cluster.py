@@ -11,9 +11,9 @@ from benchmarks.sampling import make_sampler
 from qmcforce import meanfield
 from qmcforce.optimize.chart import Chart
 from qmcforce.optimize.gradient import sample_gradient
-from qmcforce.parallel import Team
-from qmcforce.progress import Progress
-from qmcforce.resources import library_threads
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
+from qmcforce.runtime.resources import library_threads
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import produce

@@ -11,7 +11,7 @@ from benchmarks.cases import case
 from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.exchange.frame import rebased
 from qmcforce.exchange.importing import import_wavefunction
-from qmcforce.resources import library_threads
+from qmcforce.runtime.resources import library_threads
 from qmcforce.sampling.pack import Measure
 from qmcforce.sampling.sampler import Sampler
 

@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 from benchmarks import yardstick
 from benchmarks.cases import case
 from qmcforce.calculators import QMC
-from qmcforce.resources import library_threads
+from qmcforce.runtime.resources import library_threads
 from validation.common import BARE_HARTREE_FOCK
 
 SAMPLES = 150_000

@@ -14,10 +14,10 @@ from benchmarks.cases import NAMES, case
 from qmcforce import starting
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Optimiser, Report
-from qmcforce.parallel import Team
-from qmcforce.progress import Progress
 from qmcforce.refinements import refined
-from qmcforce.resources import library_threads
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
+from qmcforce.runtime.resources import library_threads
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import produce

@@ -10,9 +10,9 @@ from ase import Atoms
 from qmcforce import meanfield
 from qmcforce.ansatz import in_ansatz
 from qmcforce.model import Model
-from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
-from qmcforce.progress import Progress
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.pack import Measure

@@ -7,8 +7,8 @@ import numpy as np
 
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler, seconds_per_sample
-from qmcforce.parallel import world
-from qmcforce.resources import library_threads
+from qmcforce.runtime.parallel import world
+from qmcforce.runtime.resources import library_threads
 
 CASES = ("water", "h14")
 ROUNDS = 3

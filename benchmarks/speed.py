@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from benchmarks import yardstick
 from benchmarks.cases import NAMES, case
 from benchmarks.sampling import make_sampler, seconds_per_sample
-from qmcforce.resources import library_threads
+from qmcforce.runtime.resources import library_threads
 
 
 def main() -> None:

@@ -22,8 +22,8 @@ from qmcforce.calculators._ipi_protocol import Answer, Conversation, Geometry
 from qmcforce.calculators._ipi_restart import RestartFile
 from qmcforce.calculators._ipi_socket import Address, Stream
 from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.parallel import Team, world
-from qmcforce.progress import Progress
+from qmcforce.runtime.parallel import Team, world
+from qmcforce.runtime.progress import Progress
 
 __all__ = ["IPIClient"]
 

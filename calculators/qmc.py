@@ -14,7 +14,6 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
-from qmcforce import resources
 from qmcforce.engine import Engine
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.exchange.following import check_atoms, check_fit
@@ -22,8 +21,9 @@ from qmcforce.exchange.importing import implied_settings, source_name
 from qmcforce.exchange.pyscf_objects import is_pyscf
 from qmcforce.exchange.tables import Tables
 from qmcforce.exchange.trexio_writer import check_export, write_trexio
-from qmcforce.parallel import Team, world
-from qmcforce.progress import Progress
+from qmcforce.runtime import resources
+from qmcforce.runtime.parallel import Team, world
+from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings, normalized
 from qmcforce.snapshot import Snapshot
 from qmcforce.starting import can_carry

@@ -13,14 +13,12 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from qmcforce import resources, starting
+from qmcforce import starting
 from qmcforce.ansatz import ansatz_setting, in_ansatz, target_of
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Optimiser, Optimum, Report
-from qmcforce.parallel import Team
 from qmcforce.parameters import Parameters
-from qmcforce.progress import Progress
 from qmcforce.projection.projection import Projection
 from qmcforce.projection.schemes import plan_projection
 from qmcforce.refinements import check_refinements, refined
@@ -28,6 +26,9 @@ from qmcforce.response.sampler import RespondingSampler
 from qmcforce.response.scope import can_respond, needs_response
 from qmcforce.response.term import OrbitalResponse
 from qmcforce.results import as_results
+from qmcforce.runtime import resources
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.goal import Goal, force_error
 from qmcforce.sampling.production import Production, produce

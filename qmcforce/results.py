@@ -9,7 +9,7 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.estimators.finite_size import finite_size_correction
 from qmcforce.model import Model
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.production import Production
 
 

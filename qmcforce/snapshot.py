@@ -14,8 +14,8 @@ from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Report
 from qmcforce.optimize.gradient import Curvature
-from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.settings import Settings
 from qmcforce.system import System, imported_tables

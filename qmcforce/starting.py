@@ -13,8 +13,8 @@ from qmcforce.errors import InputError
 from qmcforce.exchange.following import follow
 from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
-from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.settings import Settings
 from qmcforce.snapshot import Snapshot, twist_setting

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 
 _TOLERATED_CORRELATION = 0.1
 

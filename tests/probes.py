@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from qmcforce.kernels.lanes import plain
 from qmcforce.meanfield import MeanField
 from qmcforce.model import Model
 from qmcforce.optimize.basis_chart import BasisChart
@@ -18,7 +19,6 @@ from qmcforce.sampling.metropolis import Moves
 from qmcforce.sampling.pack import Measure, Pack
 from qmcforce.settings import Settings
 from qmcforce.system import System
-from qmcforce.wavefunctions.lanes import plain
 from tests.forms import random_form
 from tests.twin import Twin
 

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from qmcforce.errors import InputError
-from qmcforce.progress import Progress
+from qmcforce.runtime.progress import Progress
 
 
 class Terminal(io.StringIO):
@@ -16,7 +16,7 @@ class Terminal(io.StringIO):
 @pytest.fixture
 def clock(monkeypatch):
     seconds = [0.0]
-    monkeypatch.setattr("qmcforce.progress.monotonic", lambda: seconds[0])
+    monkeypatch.setattr("qmcforce.runtime.progress.monotonic", lambda: seconds[0])
     return seconds
 
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from qmcforce.estimators.energy import EnergySums
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.pack import Batch
 from qmcforce.statistics import BlockSums, error_factors
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes import Array, Vector, clear, vector, zeros
+from qmcforce.kernels.compiling import inlined
+from qmcforce.kernels.lanes import Array, Vector, clear, vector, zeros
 
 
 class Adjoint(NamedTuple):

@@ -11,10 +11,8 @@ import numpy as np
 from numba.core import types
 from numba.extending import overload
 
-from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.harmonics import Harmonics, fill_curvatures, fill_harmonics
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Number,
     Real,
@@ -27,6 +25,8 @@ from qmcforce.wavefunctions.lanes import (
     sqrt,
     unit_phase,
 )
+from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
+from qmcforce.wavefunctions.harmonics import Harmonics, fill_curvatures, fill_harmonics
 from qmcforce.wavefunctions.lattice import Lattice, fold, image
 
 # In a molecule, a Gaussian is skipped when it is below exp(−25) in every lane.

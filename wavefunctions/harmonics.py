@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from pyscf.gto import cart2sph
 
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Vector, dot, plain, row, zeros
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Vector, dot, plain, row, zeros
 
 MAX_L = 4
 _COUNT = (MAX_L + 1) ** 2

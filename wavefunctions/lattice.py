@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes import Vector, dot, rint, row, where
+from qmcforce.kernels.compiling import inlined
+from qmcforce.kernels.lanes import Vector, dot, rint, row, where
 
 _OCTANTS = np.array(list(itertools.product((1, -1), repeat=3)))
 

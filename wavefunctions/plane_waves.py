@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.compiling import kernel
-from qmcforce.wavefunctions.lanes import Array, Vector, conjugate, dot, row, unit_phase, zeros
+from qmcforce.kernels.compiling import kernel
+from qmcforce.kernels.lanes import Array, Vector, conjugate, dot, row, unit_phase, zeros
 from qmcforce.wavefunctions.lattice import Lattice, integer_grid
 
 

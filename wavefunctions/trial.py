@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qmcforce.kernels.compiling import kernel
+from qmcforce.kernels.lanes import Array, clear, row, splat, zeros
 from qmcforce.wavefunctions.antisymmetric.core import rebuild
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, State, make_state
 from qmcforce.wavefunctions.basis import Basis, add_values
-from qmcforce.wavefunctions.compiling import kernel
 from qmcforce.wavefunctions.harmonics import make_harmonics
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
@@ -17,7 +18,6 @@ from qmcforce.wavefunctions.jastrow.collective import (
 )
 from qmcforce.wavefunctions.jastrow.features import Features, FeatureScratch, feature_values
 from qmcforce.wavefunctions.jastrow.radial import RadialTerms
-from qmcforce.wavefunctions.lanes import Array, clear, row, splat, zeros
 from qmcforce.wavefunctions.plane_waves import make_wave_scratch
 
 

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from qmcforce.parallel import world
+    from qmcforce.runtime.parallel import world
     from qmcforce.store.run_export import export_frames
 
     if not world().is_root:

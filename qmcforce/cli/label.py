@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from qmcforce.driver.labelling import label_frames
-    from qmcforce.parallel import world
+    from qmcforce.runtime.parallel import world
     from qmcforce.settings import Settings
     from qmcforce.structure import read_frames
 
@@ -34,7 +34,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
     def make_calculator(log: Any) -> Any:
         from qmcforce.calculators import QMC
-        from qmcforce.resources import available_threads
+        from qmcforce.runtime.resources import available_threads
 
         team = world()
         if team.size == 1:

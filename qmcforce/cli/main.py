@@ -48,7 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with contextlib.suppress(InputError):  # reported below
             return _execute(words, is_root=True)  # argparse answers and exits, without NumPy or MPI
 
-    from qmcforce.parallel import world
+    from qmcforce.runtime.parallel import world
 
     try:
         team = world()

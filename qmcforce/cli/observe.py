@@ -16,7 +16,7 @@ from qmcforce.text import number
 if TYPE_CHECKING:
     from ase import Atoms
 
-    from qmcforce.parallel import Team
+    from qmcforce.runtime.parallel import Team
     from qmcforce.settings import Settings
     from qmcforce.system import System
 
@@ -64,7 +64,7 @@ def execute(arguments: argparse.Namespace) -> int:
     from qmcforce.observables import compare, observe
     from qmcforce.observables._subject import PROJECTION_SETTINGS
     from qmcforce.observables._table import observables_table
-    from qmcforce.parallel import world
+    from qmcforce.runtime.parallel import world
 
     team, keywords = world(), calculator_arguments(arguments)
     if "force_estimator" in keywords:

@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from qmcforce.parallel import world
     from qmcforce.report.content import Table
     from qmcforce.report.files import describe
     from qmcforce.report.page import as_html
+    from qmcforce.runtime.parallel import world
     from qmcforce.store.run_export import replacing
 
     if not world().is_root:

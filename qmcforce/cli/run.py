@@ -16,7 +16,7 @@ from qmcforce.cli.structure_argument import add_structure_argument, structure_ar
 from qmcforce.errors import InputError, QMCWarning
 
 if TYPE_CHECKING:
-    from qmcforce.parallel import Team
+    from qmcforce.runtime.parallel import Team
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from qmcforce.parallel import world
+    from qmcforce.runtime.parallel import world
     from qmcforce.summary import results_json, results_table
 
     team = world()

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 
 T = TypeVar("T")
 

@@ -16,8 +16,8 @@ from qmcforce.driver.journal import Journal
 from qmcforce.driver.muting import MutableLog
 from qmcforce.driver.signals import StopRequest
 from qmcforce.errors import InputError, RunError
-from qmcforce.parallel import world
-from qmcforce.progress import Progress
+from qmcforce.runtime.parallel import world
+from qmcforce.runtime.progress import Progress
 from qmcforce.store.run_reader import atoms_as_tree
 from qmcforce.store.tree import Tree
 

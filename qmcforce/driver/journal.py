@@ -13,7 +13,7 @@ import numpy as np
 
 from qmcforce import __version__
 from qmcforce.errors import InputError, RunError
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import Tree

@@ -17,8 +17,8 @@ from qmcforce.driver.journal import Journal
 from qmcforce.driver.methods import diagnostics_of
 from qmcforce.driver.muting import MutableLog
 from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.parallel import world
-from qmcforce.progress import Progress
+from qmcforce.runtime.parallel import world
+from qmcforce.runtime.progress import Progress
 from qmcforce.store import run_labels
 from qmcforce.store.run_labels import Row, read_labels
 from qmcforce.store.run_reader import read_run

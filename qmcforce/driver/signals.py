@@ -6,7 +6,7 @@ import signal
 import threading
 from typing import Any
 
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 
 _STOPS = (signal.SIGINT, signal.SIGTERM)
 

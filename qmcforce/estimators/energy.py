@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import WIDTH
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.pack import Batch
 from qmcforce.statistics import BlockSums, blocking_curve, error_factors
-from qmcforce.wavefunctions.lanes import WIDTH
 
 _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
 # The variance that optimised parameters add to a force, over that of sampling it as often. This is an

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.pack import Batch
 
 WAVES = 40

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.kernels.compiling import kernel
+from qmcforce.kernels.lanes import Array, dot, maximum, zeros
 from qmcforce.wavefunctions.adjoint import Adjoint
-from qmcforce.wavefunctions.compiling import kernel
-from qmcforce.wavefunctions.lanes import Array, dot, maximum, zeros
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, wrap
 
 _SQUARED_CROSSOVER = 16.0

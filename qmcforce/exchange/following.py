@@ -11,8 +11,8 @@ from ase.units import Bohr
 from qmcforce import meanfield
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.exchange.frame import dragged, is_stand_in, rebased
-from qmcforce.parallel import Team
 from qmcforce.parameters import Orbitals
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.snapshot import Snapshot, twist_setting
 from qmcforce.system import System

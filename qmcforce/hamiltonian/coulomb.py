@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle, add_strain
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Real,
     clear,
@@ -21,6 +20,7 @@ from qmcforce.wavefunctions.lanes import (
     sqrt,
     squared_modulus,
 )
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle, add_strain
 from qmcforce.wavefunctions.lattice import Lattice, fold, image
 from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
 

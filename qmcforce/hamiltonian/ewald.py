@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import erfc
 
 from qmcforce.hamiltonian.coulomb import Coulomb, CoulombScratch
-from qmcforce.wavefunctions.lanes import zeros
+from qmcforce.kernels.lanes import zeros
 from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
 

@@ -12,17 +12,17 @@ from qmcforce.hamiltonian.ewald import make_coulomb_scratch
 from qmcforce.hamiltonian.nonlocal_part import add_nonlocal, nonlocal_adjoint
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres, local_part
 from qmcforce.hamiltonian.pseudopotential_tables import make_spheres
+from qmcforce.kernels.compiling import kernel
+from qmcforce.kernels.lanes import Array, Number, clear, dot, zeros
 from qmcforce.wavefunctions.adjoint import Adjoint, clear_adjoint, make_adjoint
 from qmcforce.wavefunctions.antisymmetric.core import local_value, local_value_adjoint, rebuild
 from qmcforce.wavefunctions.basis import kinetic_adjoint, values_and_kinetic
-from qmcforce.wavefunctions.compiling import kernel
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
     collective_kinetic_adjoint,
     collective_laplacian,
 )
 from qmcforce.wavefunctions.jastrow.radial import radial_kinetic_adjoint, radial_laplacian
-from qmcforce.wavefunctions.lanes import Array, Number, clear, dot, zeros
 from qmcforce.wavefunctions.trial import Trial, Walkers, make_collective_adjoint, number_kind
 
 

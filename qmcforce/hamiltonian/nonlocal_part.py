@@ -8,17 +8,17 @@ from __future__ import annotations
 
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres
 from qmcforce.hamiltonian.quadrature import rotate
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Real, Vector, clear, dot, exp, row, splat, sqrt, where
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, to_orbitals
 from qmcforce.wavefunctions.basis import add_values, contract
-from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
     collective_at_adjoint,
     collective_change,
 )
 from qmcforce.wavefunctions.jastrow.radial import radial_at, radial_at_adjoint
-from qmcforce.wavefunctions.lanes import Array, Real, Vector, clear, dot, exp, row, splat, sqrt, where
 from qmcforce.wavefunctions.trial import Trial, Walkers
 
 

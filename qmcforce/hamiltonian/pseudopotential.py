@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.adjoint import Adjoint, add_from_nucleus
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Real,
     any_lane,
@@ -21,6 +20,7 @@ from qmcforce.wavefunctions.lanes import (
     vector,
     where,
 )
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_nucleus
 from qmcforce.wavefunctions.lattice import Lattice, wrap
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qmcforce.hamiltonian.pseudopotential import Pseudopotential, Spheres
 from qmcforce.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON, TETRAHEDRON
-from qmcforce.wavefunctions.lanes import zeros
+from qmcforce.kernels.lanes import zeros
 from qmcforce.wavefunctions.lattice import Lattice, images_within
 
 # A channel is left out beyond the distance where it stays below this, in hartree.

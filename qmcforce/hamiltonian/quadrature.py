@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes import Array, Vector, dot, vector
+from qmcforce.kernels.compiling import inlined
+from qmcforce.kernels.lanes import Array, Vector, dot, vector
 
 _GOLDEN = (1 + np.sqrt(5)) / 2
 TETRAHEDRON = np.vstack([2 * np.eye(3) - 1, np.ones(3)]) / np.sqrt(3)  # exact up to l = 2

@@ -11,7 +11,7 @@ import numpy as np
 from qmcforce.errors import InputError, RunError
 from qmcforce.observables._quantity import Quantity, Samples
 from qmcforce.observables._subject import Subject
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.statistics import BlockSums, error_factors
 
 # Blocks over all twists, threads and ranks. A large quantity gets fewer, to stay near the usual memory.

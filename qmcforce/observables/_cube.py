@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.units import Bohr
 
 from qmcforce.errors import InputError, RunError
-from qmcforce.parallel import Team, world
+from qmcforce.runtime.parallel import Team, world
 from qmcforce.settings import suggestion
 from qmcforce.store.wavefunction_file import on_root
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qmcforce.kernels.compiling import EntryPoint, inlined, kernel
+from qmcforce.kernels.lanes import Array, Real, Vector, dot, exp, splat, squared_modulus, vector, where
 from qmcforce.projection.neighbours import Neighbours, describe, own_terms
 from qmcforce.sampling.chain import Randoms
 from qmcforce.sampling.metropolis import Moves, guiding_weight, sweep
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
-from qmcforce.wavefunctions.compiling import EntryPoint, inlined, kernel
 from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
 from qmcforce.wavefunctions.jastrow.features import feature_values
 from qmcforce.wavefunctions.jastrow.radial import radial_at
-from qmcforce.wavefunctions.lanes import Array, Real, Vector, dot, exp, splat, squared_modulus, vector, where
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
 
 

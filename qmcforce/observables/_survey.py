@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmcforce import resources
 from qmcforce.errors import QMCWarning
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.observables._averages import MOST_BLOCKS, Averages, Mean
 from qmcforce.observables._probe import from_lanes
 from qmcforce.observables._quantity import Quantity, Samples
@@ -22,9 +22,9 @@ from qmcforce.projection.extrapolation import intercept_coefficients
 from qmcforce.projection.projection import Projection
 from qmcforce.projection.projector import Projector
 from qmcforce.projection.schemes import Scheme
+from qmcforce.runtime import resources
 from qmcforce.sampling.equilibration import equilibrate
 from qmcforce.sampling.sampler import Sampler
-from qmcforce.wavefunctions.lanes import WIDTH
 
 USUAL_SAMPLES = 100_000
 _USUAL_SWEEPS, _FEWEST_STEPS = 3, 32

@@ -24,7 +24,7 @@ from qmcforce.optimize.gradient import Curvature, is_thinned, sample_gradient
 from qmcforce.optimize.linear import LINEAR
 from qmcforce.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.parameters import Parameters
-from qmcforce.progress import Progress
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import Tally
 from qmcforce.sampling.sampler import Sampler

@@ -10,20 +10,8 @@ from __future__ import annotations
 import math
 
 from qmcforce.hamiltonian.local_energy import Hamiltonian
-from qmcforce.projection.neighbours import (
-    choose_hop,
-    complete_points,
-    describe,
-    hop,
-    own_terms,
-    settle,
-    weigh,
-)
-from qmcforce.projection.stream import draw_rotation, normal_vector, uniform
-from qmcforce.projection.workspace import Rules, Workspace, potential_energy
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.jastrow.collective import fill_field
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Mask,
     Real,
@@ -39,6 +27,18 @@ from qmcforce.wavefunctions.lanes import (
     squared_modulus,
     where,
 )
+from qmcforce.projection.neighbours import (
+    choose_hop,
+    complete_points,
+    describe,
+    hop,
+    own_terms,
+    settle,
+    weigh,
+)
+from qmcforce.projection.stream import draw_rotation, normal_vector, uniform
+from qmcforce.projection.workspace import Rules, Workspace, potential_energy
+from qmcforce.wavefunctions.jastrow.collective import fill_field
 from qmcforce.wavefunctions.trial import Trial, Walkers
 
 _CUTOFF = 0.2  # times √(electrons / τ), in hartree

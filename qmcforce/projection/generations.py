@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcforce.hamiltonian.local_energy import Hamiltonian
+from qmcforce.kernels.compiling import EntryPoint, inlined, kernel
+from qmcforce.kernels.lanes import WIDTH, Array, vector, where
 from qmcforce.projection.dmc import propagate_by_diffusion
 from qmcforce.projection.lrdmc import core_distance, propagate_on_lattice
 from qmcforce.projection.neighbours import describe
 from qmcforce.projection.stream import shared_uniform
 from qmcforce.projection.workspace import Rules, Workspace
-from qmcforce.wavefunctions.compiling import EntryPoint, inlined, kernel
-from qmcforce.wavefunctions.lanes import WIDTH, Array, vector, where
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
 
 

@@ -16,11 +16,8 @@ import numpy as np
 
 from qmcforce.hamiltonian.local_energy import Hamiltonian
 from qmcforce.hamiltonian.quadrature import OCTAHEDRON, rotate
-from qmcforce.projection.neighbours import Neighbours, add_point, choose_hop, complete_points, hop, weigh
-from qmcforce.projection.stream import draw_rotation, shared_uniform, uniform
-from qmcforce.projection.workspace import Rules, Workspace, potential_energy
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Real,
     Vector,
@@ -36,6 +33,9 @@ from qmcforce.wavefunctions.lanes import (
     sqrt,
     where,
 )
+from qmcforce.projection.neighbours import Neighbours, add_point, choose_hop, complete_points, hop, weigh
+from qmcforce.projection.stream import draw_rotation, shared_uniform, uniform
+from qmcforce.projection.workspace import Rules, Workspace, potential_energy
 from qmcforce.wavefunctions.lattice import Lattice, wrap
 from qmcforce.wavefunctions.trial import Trial, Walkers
 

@@ -13,13 +13,8 @@ import numpy as np
 from qmcforce.hamiltonian.nonlocal_part import angular_weight
 from qmcforce.hamiltonian.pseudopotential import Spheres
 from qmcforce.hamiltonian.quadrature import rotate
-from qmcforce.wavefunctions.antisymmetric.core import ratio_with, replace, to_orbitals
-from qmcforce.wavefunctions.basis import add_values, values_and_derivatives
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
-from qmcforce.wavefunctions.jastrow.features import feature_derivatives, feature_values
-from qmcforce.wavefunctions.jastrow.radial import pair_term, radial_at, radial_derivatives
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Mask,
     Number,
@@ -36,7 +31,12 @@ from qmcforce.wavefunctions.lanes import (
     where,
     zeros,
 )
-from qmcforce.wavefunctions.matrices import inner, reciprocal
+from qmcforce.kernels.matrices import inner, reciprocal
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, replace, to_orbitals
+from qmcforce.wavefunctions.basis import add_values, values_and_derivatives
+from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
+from qmcforce.wavefunctions.jastrow.features import feature_derivatives, feature_values
+from qmcforce.wavefunctions.jastrow.radial import pair_term, radial_at, radial_derivatives
 from qmcforce.wavefunctions.trial import Trial, Walkers, number_kind
 
 _MOST_LATTICE_POINTS = 12

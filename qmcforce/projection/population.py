@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcforce.hamiltonian.local_energy import Hamiltonian
+from qmcforce.kernels.lanes import WIDTH, plain, zeros
 from qmcforce.projection.generations import History, run_generations
 from qmcforce.projection.neighbours import make_neighbours
 from qmcforce.projection.stream import make_stream
 from qmcforce.projection.workspace import Rules, Workspace
 from qmcforce.sampling.pack import Pack
-from qmcforce.wavefunctions.lanes import WIDTH, plain, zeros
 from qmcforce.wavefunctions.trial import Trial, variant
 
 

@@ -13,16 +13,16 @@ from ase.units import Hartree
 
 from qmcforce.errors import QMCWarning
 from qmcforce.estimators.energy import combine
-from qmcforce.progress import Progress
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.projection.extrapolation import intercept_coefficients, poor_fit
 from qmcforce.projection.population import make_population
 from qmcforce.projection.projector import Projector, Seedbed
 from qmcforce.projection.schemes import Scheme
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.goal import Goal
 from qmcforce.sampling.production import Production, Tally, produce, sample_until
 from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import Settings
-from qmcforce.wavefunctions.lanes import WIDTH
 from qmcforce.wavefunctions.trial import number_kind
 
 # The population grows with the variance of the local energy, in hartree², and generations get shorter.

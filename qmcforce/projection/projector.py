@@ -17,13 +17,13 @@ from qmcforce.estimators.energy import EnergySums, Estimate, combine
 from qmcforce.estimators.nodes import node_damping
 from qmcforce.estimators.structure_factor import StructureFactorSums
 from qmcforce.hamiltonian.local_energy import Hamiltonian
-from qmcforce.progress import Progress
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.projection.health import check_correcting_factors, generation_fault
 from qmcforce.projection.population import CorrectingFactors, Generations, Propagator
 from qmcforce.projection.schemes import Scheme
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.production import production_measure
 from qmcforce.sampling.sampler import Sampler
-from qmcforce.wavefunctions.lanes import WIDTH
 from qmcforce.wavefunctions.trial import number_kind
 
 # Imaginary times in 1/hartree. Equilibration has two stages, with a new reference energy between them.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import WIDTH, Array, Real, Vector, plain, sqrt, unit_phase, vector, zeros
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import WIDTH, Array, Real, Vector, plain, sqrt, unit_phase, vector, zeros
 
 
 class Stream(NamedTuple):

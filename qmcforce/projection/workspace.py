@@ -9,11 +9,11 @@ import numpy as np
 from qmcforce.hamiltonian.coulomb import CoulombScratch, coulomb_energy
 from qmcforce.hamiltonian.local_energy import Hamiltonian
 from qmcforce.hamiltonian.pseudopotential import Spheres, local_part
+from qmcforce.kernels.compiling import inlined
+from qmcforce.kernels.lanes import Array, Real
 from qmcforce.projection.neighbours import Neighbours
 from qmcforce.projection.stream import Stream
 from qmcforce.wavefunctions.adjoint import Adjoint
-from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes import Array, Real
 
 
 class Rules(NamedTuple):

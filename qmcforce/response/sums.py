@@ -10,11 +10,11 @@ from dataclasses import replace
 import numpy as np
 
 from qmcforce.estimators.energy import Estimate, linearised, row_length, weighted_rows
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.response.term import OrbitalResponse
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.pack import Batch
 from qmcforce.statistics import BlockSums, error_factors
-from qmcforce.wavefunctions.lanes import WIDTH
 
 # One block has no error bar.
 FEWEST_SAMPLES = 2 * WIDTH

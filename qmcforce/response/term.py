@@ -11,12 +11,12 @@ import functools
 import numpy as np
 from pyscf import lib
 
-from qmcforce import resources
 from qmcforce.meanfield import MeanField
-from qmcforce.parallel import Team
 from qmcforce.response.equations import Equations, NoResponse
 from qmcforce.response.rotations import Rotations
 from qmcforce.response.subspace import Subspace
+from qmcforce.runtime import resources
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
 # In hartree. Symmetry can make a rotation free, as in OH, and then a grid leaves it less stiff than this.

@@ -8,10 +8,10 @@ import numpy as np
 
 from qmcforce.estimators.warp import Warp, warped_slopes
 from qmcforce.hamiltonian.local_energy import Hamiltonian, Tape, local_energy, reverse_sweep
+from qmcforce.kernels.compiling import EntryPoint
+from qmcforce.kernels.lanes import Array
 from qmcforce.sampling.metropolis import Moves, guiding_weight, sweep
 from qmcforce.wavefunctions.antisymmetric.core import add_derivatives
-from qmcforce.wavefunctions.compiling import EntryPoint
-from qmcforce.wavefunctions.lanes import Array
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import WIDTH
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
-from qmcforce.wavefunctions.lanes import WIDTH
 
 
 @dataclass(eq=False)

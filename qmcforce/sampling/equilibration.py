@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qmcforce.errors import RunError
-from qmcforce.progress import Progress
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.pack import Batch, Measure
 from qmcforce.sampling.sampler import Sampler
 

@@ -11,12 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.antisymmetric.core import accept, propose, to_orbitals
-from qmcforce.wavefunctions.basis import add_values
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
-from qmcforce.wavefunctions.jastrow.radial import radial_at
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Real,
     Vector,
@@ -30,6 +26,10 @@ from qmcforce.wavefunctions.lanes import (
     squared_modulus,
     where,
 )
+from qmcforce.wavefunctions.antisymmetric.core import accept, propose, to_orbitals
+from qmcforce.wavefunctions.basis import add_values
+from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
+from qmcforce.wavefunctions.jastrow.radial import radial_at
 from qmcforce.wavefunctions.lattice import wrap
 from qmcforce.wavefunctions.trial import Trial, Walkers
 

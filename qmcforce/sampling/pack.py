@@ -9,9 +9,9 @@ import numpy as np
 
 from qmcforce.estimators.warp import make_warp
 from qmcforce.hamiltonian.local_energy import Hamiltonian, make_tape
+from qmcforce.kernels.lanes import WIDTH, plain, zeros
 from qmcforce.sampling.chain import Randoms, Records, run_chain
 from qmcforce.sampling.metropolis import Moves
-from qmcforce.wavefunctions.lanes import WIDTH, plain, zeros
 from qmcforce.wavefunctions.trial import Trial, make_walkers, variant
 
 # One sweep in ten takes long steps, so that electrons can cross between distant atoms.

@@ -14,14 +14,14 @@ from ase.units import Bohr, Hartree
 from qmcforce.errors import RunError
 from qmcforce.estimators.energy import EnergySums, Estimate, parameter_allowance
 from qmcforce.estimators.structure_factor import WAVES, StructureFactorSums
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.model import Model
-from qmcforce.parallel import Team
-from qmcforce.progress import Progress
 from qmcforce.response.sampler import RespondingSampler
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.goal import Goal, force_error
 from qmcforce.sampling.pack import Batch, Measure
 from qmcforce.sampling.sampler import Sampler
-from qmcforce.wavefunctions.lanes import WIDTH
 
 # An error bar from fewer samples is too rough to stop by.
 _FEWEST_SAMPLES, _FEWEST_STEPS = 256, 8

@@ -7,13 +7,13 @@ from concurrent.futures import Executor
 
 import numpy as np
 
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.model import Model
-from qmcforce.parallel import Team
 from qmcforce.parameters import Parameters
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.ensemble import Ensemble
 from qmcforce.sampling.metropolis import Moves
 from qmcforce.sampling.pack import Batch, Measure, Pack
-from qmcforce.wavefunctions.lanes import WIDTH
 from qmcforce.wavefunctions.trial import number_kind
 
 # Called on a worker thread with the twist, the thread and the samples. Calls for one thread come in order.

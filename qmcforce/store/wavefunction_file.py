@@ -10,7 +10,7 @@ from qmcforce.errors import InputError, RunError
 from qmcforce.exchange.importing import implied_settings, import_wavefunction
 from qmcforce.exchange.pyscf_objects import is_pyscf
 from qmcforce.exchange.trexio_file import is_trexio
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import ANSATZ_SETTINGS, normalized
 from qmcforce.store.tree import load_tree, save_tree
 

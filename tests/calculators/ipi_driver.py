@@ -14,7 +14,7 @@ from ase.calculators.morse import MorsePotential
 from qmcforce import calculators
 from qmcforce.cli.main import main
 from qmcforce.errors import RunError
-from qmcforce.parallel import world
+from qmcforce.runtime.parallel import world
 from qmcforce.settings import Settings
 from tests.calculators.ipi_models import Wells
 

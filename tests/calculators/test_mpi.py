@@ -17,7 +17,7 @@ import json, sys
 import numpy as np
 from ase.build import molecule
 from qmcforce.calculators import QMC
-from qmcforce.parallel import world
+from qmcforce.runtime.parallel import world
 
 atoms, team = molecule("H2"), world()
 atoms.calc = QMC(mean_field="hf", jastrow=False, optimize="none", samples=60_001, seed=1, threads=1)
@@ -97,7 +97,7 @@ def test_a_ring_written_on_two_ranks_resumes_on_one(tmp_path):
 
 
 def test_an_error_on_one_rank_of_a_script_ends_them_all():
-    script = "from qmcforce.parallel import world\nteam = world()\n1 / team.rank\nteam.barrier()"
+    script = "from qmcforce.runtime.parallel import world\nteam = world()\n1 / team.rank\nteam.barrier()"
     process = _launch(2, sys.executable, "-c", script)
     assert process.returncode == 1
     assert "ZeroDivisionError" in process.stderr

@@ -180,7 +180,7 @@ def test_a_state_continues_exactly_through_a_file(tmp_path):
 
 
 def test_a_job_too_large_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("qmcforce.resources._memory_limit", lambda: 10**6)
+    monkeypatch.setattr("qmcforce.runtime.resources._memory_limit", lambda: 10**6)
     with pytest.raises(InputError, match="GB of memory"):
         QMC().get_forces(molecule("C6H6"))
 

@@ -8,8 +8,8 @@ from ase.calculators.calculator import Calculator
 import qmcforce.calculators
 from qmcforce.cli.main import main
 from qmcforce.errors import RunError
-from qmcforce.parallel import world
-from qmcforce.progress import Progress
+from qmcforce.runtime.parallel import world
+from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings
 from qmcforce.store.tree import save_tree
 

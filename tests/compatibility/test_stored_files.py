@@ -13,7 +13,7 @@ from qmcforce import dynamics
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
 from qmcforce.model import Model
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.pack import Measure, Pack
 from qmcforce.snapshot import Snapshot
 from qmcforce.store.run_reader import read_run

@@ -7,7 +7,7 @@ from pyscf import ao2mo, fci, scf
 from pyscf.fci import cistring
 
 from qmcforce.exchange.following import follow
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant

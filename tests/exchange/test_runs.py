@@ -15,7 +15,7 @@ from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.exchange.importing import import_wavefunction
-from qmcforce.parallel import Team
+from qmcforce.runtime.parallel import Team
 from qmcforce.snapshot import Snapshot
 from tests.exchange.fixtures import CCECP, fields_of, molecule, stretched_h2, water, write
 from tests.exchange.oracles import amplitudes_of, energy_of, followed

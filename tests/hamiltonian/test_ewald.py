@@ -5,8 +5,8 @@ from pyscf.pbc import gto
 
 from qmcforce.hamiltonian.coulomb import coulomb_energy
 from qmcforce.hamiltonian.ewald import make_coulomb, make_coulomb_scratch
+from qmcforce.kernels.lanes import plain, zeros
 from qmcforce.wavefunctions.adjoint import make_adjoint
-from qmcforce.wavefunctions.lanes import plain, zeros
 from qmcforce.wavefunctions.lattice import make_lattice
 
 FCC, BCC = (1 - np.eye(3)) / 2, 0.5 - np.eye(3)

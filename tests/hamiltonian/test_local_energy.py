@@ -9,11 +9,11 @@ from ase.units import Bohr, Hartree
 from qmcforce.estimators.energy import EnergySums
 from qmcforce.estimators.warp import warp_fractions
 from qmcforce.hamiltonian.pseudopotential_tables import make_pseudopotential
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import plain
 from qmcforce.results import as_results
+from qmcforce.runtime.parallel import Team
 from qmcforce.sampling.production import Production
 from qmcforce.wavefunctions.forms.conversion import Target, convert
-from qmcforce.wavefunctions.lanes import plain
 from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
 
 CELLS = [

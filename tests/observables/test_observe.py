@@ -192,7 +192,7 @@ def test_only_a_calculator_with_results_will_do():
 MPI_SCRIPT = """
 import json
 from qmcforce.observables import compare, observe
-from qmcforce.parallel import world
+from qmcforce.runtime.parallel import world
 from qmcforce.summary import results_json
 from tests.observables.exact import H3, holding_unrestricted, unrestricted
 

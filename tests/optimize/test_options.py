@@ -10,8 +10,8 @@ from benchmarks.optimizers import cost_to_reach, optimise
 from qmcforce.errors import InputError
 from qmcforce.model import Model
 from qmcforce.optimize.driver import Optimiser
-from qmcforce.progress import Progress
 from qmcforce.refinements import check_refinements, refined
+from qmcforce.runtime.progress import Progress
 from qmcforce.sampling.goal import Goal
 from qmcforce.settings import Settings
 from qmcforce.system import System

@@ -111,7 +111,7 @@ SCRIPT = f"""
 import json
 from ase import Atoms
 from qmcforce.calculators import QMC
-from qmcforce.parallel import world
+from qmcforce.runtime.parallel import world
 from qmcforce.response.term import OrbitalResponse
 
 def run(samples):

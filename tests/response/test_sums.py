@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from qmcforce.estimators.energy import EnergySums
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import WIDTH
 from qmcforce.response.rotations import Rotations
 from qmcforce.response.sums import ResponseSums
-from qmcforce.wavefunctions.lanes import WIDTH
+from qmcforce.runtime.parallel import Team
 
 
 @dataclasses.dataclass

@@ -7,9 +7,9 @@ from ase.build import molecule
 from ase.units import Bohr
 
 from qmcforce import meanfield
-from qmcforce.parallel import Team
 from qmcforce.response.subspace import Subspace
 from qmcforce.response.term import OrbitalResponse
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from tests.response.molecules import hydrogen_pentagon

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qmcforce.wavefunctions.lanes import plain
+from qmcforce.kernels.lanes import plain
 from tests.probes import OTHER_FORMS, Probe
 
 

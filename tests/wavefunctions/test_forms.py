@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
 
+from qmcforce.kernels.lanes import plain, zeros
 from qmcforce.meanfield import MeanField
 from qmcforce.parameters import Orbitals
 from qmcforce.store.tree import load_tree, save_tree
@@ -15,7 +16,6 @@ from qmcforce.wavefunctions.forms.conversion import Target, convert, overlap_of
 from qmcforce.wavefunctions.forms.pair_statistics import natural_metric
 from qmcforce.wavefunctions.forms.pairing import Pairing
 from qmcforce.wavefunctions.forms.skew import log_pfaffian, natural_pairs, skewed
-from qmcforce.wavefunctions.lanes import plain, zeros
 from tests.forms import antisymmetric, in_fock_space, normal, pfaffian, random_form
 
 M = 6

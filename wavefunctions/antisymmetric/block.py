@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Mask, Number, Real, conjugate, splat, squared_modulus, where
-from qmcforce.wavefunctions.matrices import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Mask, Number, Real, conjugate, splat, squared_modulus, where
+from qmcforce.kernels.matrices import (
     apply,
     apply_transposed,
     invert,

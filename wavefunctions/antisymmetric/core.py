@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from numba.extending import overload
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Mask, Number, Real
+from qmcforce.kernels.matrices import apply, inner
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, State, spin_of
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Mask, Number, Real
-from qmcforce.wavefunctions.matrices import apply, inner
 
 
 def _of_the_form(declaration: Callable[..., Any]) -> Any:

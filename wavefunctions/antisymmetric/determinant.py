@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Mask, Number, Real, where, zeros
+from qmcforce.kernels.matrices import apply, squared_norm
 from qmcforce.wavefunctions.antisymmetric.block import (
     inverse_derivative,
     invert_block,
@@ -19,9 +22,6 @@ from qmcforce.wavefunctions.antisymmetric.state import (
     spin_block,
     spin_of,
 )
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Mask, Number, Real, where, zeros
-from qmcforce.wavefunctions.matrices import apply, squared_norm
 
 
 class Own(NamedTuple):

@@ -10,6 +10,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
+    Array,
+    Mask,
+    Number,
+    Real,
+    clear,
+    splat,
+    squared_modulus,
+    where,
+    zeros,
+)
+from qmcforce.kernels.matrices import inner, reciprocal, squared_norm
 from qmcforce.wavefunctions.antisymmetric.block import (
     inverse_derivative,
     invert_block,
@@ -24,19 +37,6 @@ from qmcforce.wavefunctions.antisymmetric.state import (
     spin_block,
     spin_of,
 )
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
-    Array,
-    Mask,
-    Number,
-    Real,
-    clear,
-    splat,
-    squared_modulus,
-    where,
-    zeros,
-)
-from qmcforce.wavefunctions.matrices import inner, reciprocal, squared_norm
 
 _NOW, _PROPOSED = 0, 1
 

@@ -12,15 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.antisymmetric.state import (
-    Antisymmetric,
-    State,
-    add_matrix_derivatives,
-    spin_block,
-    spin_of,
-)
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Mask,
     Number,
@@ -32,12 +25,19 @@ from qmcforce.wavefunctions.lanes import (
     where,
     zeros,
 )
-from qmcforce.wavefunctions.matrices import (
+from qmcforce.kernels.matrices import (
     apply,
     apply_transposed,
     invert,
     reciprocal,
     transpose,
+)
+from qmcforce.wavefunctions.antisymmetric.state import (
+    Antisymmetric,
+    State,
+    add_matrix_derivatives,
+    spin_block,
+    spin_of,
 )
 
 

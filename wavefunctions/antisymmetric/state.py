@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Number, Real, conjugate, lane_sum, zeros
-from qmcforce.wavefunctions.matrices import apply_transposed
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Number, Real, conjugate, lane_sum, zeros
+from qmcforce.kernels.matrices import apply_transposed
 
 
 class Antisymmetric(NamedTuple):

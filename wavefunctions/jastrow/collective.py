@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Mask, Real, Vector, clear, row, splat, where
 from qmcforce.wavefunctions.adjoint import Adjoint
-from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.jastrow.features import (
     Features,
     FeatureScratch,
@@ -21,7 +22,6 @@ from qmcforce.wavefunctions.jastrow.features import (
     feature_kinetic_adjoint,
     feature_values,
 )
-from qmcforce.wavefunctions.lanes import Array, Mask, Real, Vector, clear, row, splat, where
 from qmcforce.wavefunctions.plane_waves import fill_waves
 
 

@@ -7,6 +7,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Real, Vector, clear, dot, row, splat
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
 from qmcforce.wavefunctions.basis import (
     Basis,
@@ -16,9 +18,7 @@ from qmcforce.wavefunctions.basis import (
     values_and_derivatives,
     values_and_kinetic,
 )
-from qmcforce.wavefunctions.compiling import inlined, kernel
 from qmcforce.wavefunctions.harmonics import Harmonics
-from qmcforce.wavefunctions.lanes import Array, Real, Vector, clear, dot, row, splat
 from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Real, Vector, any_lane, dot, maximum, splat, sqrt, where
 from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import Array, Real, Vector, any_lane, dot, maximum, splat, sqrt, where
 from qmcforce.wavefunctions.lattice import Lattice, wrap
 
 LOWEST_POWER = 3

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from qmcforce.wavefunctions.compiling import inlined, kernel
-from qmcforce.wavefunctions.lanes import (
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import (
     Array,
     Number,
     Real,

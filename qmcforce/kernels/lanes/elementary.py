@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-from qmcforce.wavefunctions.compiling import inlined
-from qmcforce.wavefunctions.lanes.primitives import (
+from qmcforce.kernels.compiling import inlined
+from qmcforce.kernels.lanes.primitives import (
     complex_from,
     maximum,
     minimum,
@@ -18,7 +18,7 @@ from qmcforce.wavefunctions.lanes.primitives import (
     power_of_two,
     rint,
 )
-from qmcforce.wavefunctions.lanes.types import Number, Real
+from qmcforce.kernels.lanes.types import Number, Real
 
 
 def _interpolate(

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from qmcforce.wavefunctions.lanes.types import (
+from qmcforce.kernels.lanes.types import (
     COMPLEX,
     LLVM_LANES,
     MASK,

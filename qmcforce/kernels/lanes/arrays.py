@@ -9,7 +9,7 @@ import numpy as np
 from numba.core import types
 from numba.extending import typeof_impl
 
-from qmcforce.wavefunctions.lanes.types import WIDTH, LanesType
+from qmcforce.kernels.lanes.types import WIDTH, LanesType
 
 _ALIGNMENT = 8 * WIDTH
 _DTYPES = {

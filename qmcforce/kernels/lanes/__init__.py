@@ -4,9 +4,9 @@ A kernel written with these types reads like the code for a single walker. Plain
 freely. A branch that differs between walkers is written with `where`.
 """
 
-from qmcforce.wavefunctions.lanes.arrays import plain, zeros
-from qmcforce.wavefunctions.lanes.elementary import exp, scaled_erfc, unit_phase
-from qmcforce.wavefunctions.lanes.primitives import (
+from qmcforce.kernels.lanes.arrays import plain, zeros
+from qmcforce.kernels.lanes.elementary import exp, scaled_erfc, unit_phase
+from qmcforce.kernels.lanes.primitives import (
     any_lane,
     clear,
     conjugate,
@@ -23,7 +23,7 @@ from qmcforce.wavefunctions.lanes.primitives import (
     vector,
     where,
 )
-from qmcforce.wavefunctions.lanes.types import WIDTH, Array, Mask, Number, Real, Vector
+from qmcforce.kernels.lanes.types import WIDTH, Array, Mask, Number, Real, Vector
 
 __all__ = [
     "WIDTH",

@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy.special import erfcx
 
-from qmcforce.wavefunctions import lanes
-from qmcforce.wavefunctions.lanes import plain, zeros
-from qmcforce.wavefunctions.matrices import invert
+from qmcforce.kernels import lanes
+from qmcforce.kernels.lanes import plain, zeros
+from qmcforce.kernels.matrices import invert
 
 
 def test_elementary_functions_agree_with_scipy():

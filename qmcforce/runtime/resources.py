@@ -13,9 +13,9 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from qmcforce.errors import InputError
-from qmcforce.parallel import Team
+from qmcforce.kernels.lanes import WIDTH
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
-from qmcforce.wavefunctions.lanes import WIDTH
 
 
 def available_threads(team: Team) -> int:

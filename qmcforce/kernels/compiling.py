@@ -1,0 +1,66 @@
+"""How kernels are compiled."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import filelock
+import numba
+
+from qmcforce.kernels.cache import MachineCodeCache
+from qmcforce.kernels.sources import remember_sources
+
+# No kernel allocates, so reference counting is switched off.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def _compiled(function: Callable[..., Any], **options: Any) -> Any:
+    remember_sources(function.__module__)
+    return numba.njit(function, **options, **_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile a function that only other kernels call."""
+    return _compiled(function, no_cpython_wrapper=True)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Compile a small function into each of its callers."""
+    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
+
+
+class EntryPoint:
+    """A kernel that Python calls. It releases the GIL, and each variant is compiled once per machine."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        dispatcher = self._dispatcher = _compiled(function, nogil=True)
+        self._cache = dispatcher._cache = MachineCodeCache(function, dispatcher.targetctx)
+        # A call with unprepared types must take its turn too.
+        self._load_or_compile, dispatcher.compile = dispatcher.compile, self._compile_in_turn
+        self._prepared: set[Hashable] = set()
+
+    def prepare(self, variant: Hashable, arguments: tuple[Any, ...], announce: Callable[[], None]) -> None:
+        """Load the code for these argument types, which `variant` names. `announce` warns of a long wait."""
+        if variant not in self._prepared:
+            self._compile_in_turn(tuple(map(numba.typeof, arguments)), announce)
+            self._prepared.add(variant)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._dispatcher(*arguments)
+
+    def _compile_in_turn(
+        self, signature: tuple[Any, ...], announce: Callable[[], None] = lambda: None
+    ) -> Any:
+        """Of the processes that lack one variant, one compiles and the rest wait. No other process waits."""
+        with contextlib.ExitStack() as stack:
+            if (
+                signature not in self._dispatcher.overloads
+                and not (path := self._cache.path(signature)).exists()
+            ):
+                announce()
+                # Some cluster file systems have no locks. Then every process compiles for itself.
+                with contextlib.suppress(OSError, NotImplementedError):
+                    stack.enter_context(filelock.FileLock(path.with_suffix(".lock")))
+            return self._load_or_compile(signature)
