@@ -9,14 +9,14 @@ import numpy as np
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler
 from qmcforce import meanfield
-from qmcforce.optimize.chart import Chart
-from qmcforce.optimize.gradient import sample_gradient
+from qmcforce.estimates.goal import Goal
+from qmcforce.realspace.optimize.gradient import sample_gradient
+from qmcforce.realspace.optimize.parametrisation import Chart
+from qmcforce.realspace.vmc.equilibration import equilibrate
+from qmcforce.realspace.vmc.production import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads
-from qmcforce.sampling.equilibration import equilibrate
-from qmcforce.sampling.goal import Goal
-from qmcforce.sampling.production import produce
 
 RANKS = 1000
 # Assumed, not measured: a modest cluster network, and a tree for each reduction and each broadcast.

@@ -9,11 +9,11 @@ from pyscf import gto, mcscf, scf
 
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler, seconds_per_sample
-from qmcforce.exchange.frame import rebased
-from qmcforce.exchange.importing import import_wavefunction
+from qmcforce.realspace.sampling.pack import Measure
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.state.frame import rebased
+from qmcforce.realspace.state.importing import import_wavefunction
 from qmcforce.runtime.resources import library_threads
-from qmcforce.sampling.pack import Measure
-from qmcforce.sampling.sampler import Sampler
 
 # (orbitals, electrons). The largest determinants are kept, so a larger space has more distinct strings.
 ACTIVE_SPACES = ((6, 6), (8, 8), (10, 8))

@@ -13,10 +13,10 @@ from numba import njit
 
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler, seconds_per_sample
-from qmcforce.hamiltonian.coulomb import coulomb_energy
 from qmcforce.kernels.lanes import WIDTH, splat
+from qmcforce.realspace.hamiltonian.coulomb import coulomb_energy
+from qmcforce.realspace.sampling.pack import Measure, Pack
 from qmcforce.runtime.resources import library_threads
-from qmcforce.sampling.pack import Measure, Pack
 from qmcforce.wavefunctions.antisymmetric import core
 from qmcforce.wavefunctions.basis import add_values, kinetic_adjoint, values_and_kinetic
 from qmcforce.wavefunctions.jastrow import collective, radial

@@ -7,8 +7,8 @@ import numpy as np
 from benchmarks.cases import case
 from benchmarks.sampling import make_sampler
 from qmcforce.calculators import QMC
-from qmcforce.optimize.chart import Chart
-from qmcforce.optimize.gradient import sample_gradient
+from qmcforce.realspace.optimize.gradient import sample_gradient
+from qmcforce.realspace.optimize.parametrisation import Chart
 
 
 def report(label: str) -> None:

@@ -11,17 +11,17 @@ from ase.units import Hartree
 from scipy.optimize import isotonic_regression
 
 from benchmarks.cases import NAMES, case
-from qmcforce import starting
-from qmcforce.model import Model
-from qmcforce.optimize.driver import Optimiser, Report
-from qmcforce.refinements import refined
+from qmcforce.estimates.goal import Goal
+from qmcforce.realspace.method import starting
+from qmcforce.realspace.method.refinements import refined
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.driver import Optimiser, Report
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.equilibration import equilibrate
+from qmcforce.realspace.vmc.production import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads
-from qmcforce.sampling.equilibration import equilibrate
-from qmcforce.sampling.goal import Goal
-from qmcforce.sampling.production import produce
-from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import CHOICES, Settings
 from qmcforce.system import System
 

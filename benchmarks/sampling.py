@@ -8,16 +8,16 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce import meanfield
-from qmcforce.ansatz import in_ansatz
-from qmcforce.model import Model
-from qmcforce.parameters import Orbitals, Parameters
+from qmcforce.estimates.goal import Goal
+from qmcforce.realspace.method.ansatz import in_ansatz
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.sampling.pack import Measure
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.production import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
-from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.sampling.goal import Goal
-from qmcforce.sampling.pack import Measure
-from qmcforce.sampling.production import produce
-from qmcforce.sampling.sampler import Sampler
 from qmcforce.settings import Settings
 from qmcforce.system import System
 

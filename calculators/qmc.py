@@ -14,21 +14,21 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
-from qmcforce.engine import Engine
 from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.exchange.following import check_atoms, check_fit
-from qmcforce.exchange.importing import implied_settings, source_name
 from qmcforce.exchange.pyscf_objects import is_pyscf
-from qmcforce.exchange.tables import Tables
-from qmcforce.exchange.trexio_writer import check_export, write_trexio
+from qmcforce.realspace.method.evaluation import Engine
+from qmcforce.realspace.method.starting import can_carry
+from qmcforce.realspace.state.following import check_atoms, check_fit
+from qmcforce.realspace.state.importing import implied_settings, source_name
+from qmcforce.realspace.state.snapshot import Snapshot
+from qmcforce.realspace.state.trexio_writer import check_export, write_trexio
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings, normalized
-from qmcforce.snapshot import Snapshot
-from qmcforce.starting import can_carry
 from qmcforce.store import wavefunction_file
 from qmcforce.system import System, as_atoms, imported_tables
+from qmcforce.system.tables import Tables
 
 _STATE_VERSION = 1
 

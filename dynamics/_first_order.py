@@ -9,7 +9,7 @@ from ase import Atoms
 
 from qmcforce.dynamics._checks import count, positive
 from qmcforce.dynamics._evaluation import State
-from qmcforce.dynamics._sampler import Sampler
+from qmcforce.dynamics._thermal import Sampler
 
 # The largest share of the random motion that force noise may supply. Beyond 1/4, `_lead` has no solution.
 _LARGEST_NOISE_SHARE = 0.15

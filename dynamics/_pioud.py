@@ -12,7 +12,7 @@ from qmcforce.dynamics._checks import count, positive
 from qmcforce.dynamics._evaluation import Results, State, calculator_of, checked, evaluate, holding
 from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.dynamics._ring import FreeRing
-from qmcforce.dynamics._sampler import Sampler
+from qmcforce.dynamics._thermal import Sampler
 from qmcforce.errors import InputError
 
 _AVERAGED = (

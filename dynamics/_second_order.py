@@ -10,7 +10,7 @@ from ase import Atoms, units
 from qmcforce.dynamics._checks import positive
 from qmcforce.dynamics._evaluation import State
 from qmcforce.dynamics._kick import NoisyKick
-from qmcforce.dynamics._sampler import Sampler
+from qmcforce.dynamics._thermal import Sampler
 from qmcforce.errors import InputError
 
 

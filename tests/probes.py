@@ -10,13 +10,13 @@ from ase.units import Bohr
 
 from qmcforce.kernels.lanes import plain
 from qmcforce.meanfield import MeanField
-from qmcforce.model import Model
-from qmcforce.optimize.basis_chart import BasisChart
-from qmcforce.parameters import Orbitals, Parameters
-from qmcforce.refinements import refined
-from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.sampling.metropolis import Moves
-from qmcforce.sampling.pack import Measure, Pack
+from qmcforce.realspace.method.refinements import refined
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.basis_parametrisation import BasisChart
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.sampling.metropolis import Moves
+from qmcforce.realspace.sampling.pack import Measure, Pack
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from tests.forms import random_form

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 from scipy.special import erfc, eval_legendre
 
-from qmcforce.model import Model
-from qmcforce.twists import twist_at
+from qmcforce.realspace.model import Model
+from qmcforce.system.twists import twist_at
 from qmcforce.wavefunctions.harmonics import solid_harmonics
 from tests.forms import antisymmetric
 

@@ -12,7 +12,7 @@ from pyscf import M, mcscf
 from pyscf.pbc import gto, scf
 
 from qmcforce.calculators import QMC
-from qmcforce.exchange.importing import import_wavefunction
+from qmcforce.realspace.state.importing import import_wavefunction
 from tests.exchange import fixtures
 from tests.exchange.oracles import energy_of
 from tests.references import triclinic_h4, triclinic_h4_values

@@ -12,7 +12,7 @@ from benchmarks.cases import case, hydrogen
 from qmcforce.meanfield import solve
 from qmcforce.settings import Settings
 from qmcforce.system import System
-from qmcforce.twists import twist_at
+from qmcforce.system.twists import twist_at
 
 TOLERANCE = 1e-3  # hartree per atom
 SECONDS_ALLOWED = {"h14": None, "h54": 10, "h128": 60}

@@ -10,7 +10,7 @@ from ase.units import Hartree
 
 from benchmarks.cases import case
 from qmcforce.calculators import QMC
-from qmcforce.projection.schemes import STEP_SETTING
+from qmcforce.realspace.projection.schemes import STEP_SETTING
 from validation.common import run_checks
 from validation.energies import WATER, chain
 

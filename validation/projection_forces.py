@@ -67,7 +67,7 @@ def damping(run: dict[str, Any]) -> bool:
     slopes, direction = {}, np.outer(np.arange(4), [0, 0, 1]).ravel()
     for thickness in (2.0, 1.0, 0.5):
         calculator = QMC(method="lrdmc", optimize="none", samples=300_000, **run)
-        with mock.patch("qmcforce.estimators.nodes.ONSET", 30.0 / thickness**2):
+        with mock.patch("qmcforce.realspace.vmc.nodes.ONSET", 30.0 / thickness**2):
             slopes[thickness] = _slope(calculator, chain(4, 1.8), direction)
     print(", ".join(f"{own[0]:.4f} ± {np.sqrt(own[1]):.4f} at {key}ε" for key, own in slopes.items()))
     return abs(slopes[2.0][0] - slopes[1.0][0]) < np.sqrt(slopes[1.0][1])

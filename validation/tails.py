@@ -12,7 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from benchmarks.sampling import make_sampler
-from qmcforce.sampling.pack import Batch, Measure
+from qmcforce.realspace.sampling.pack import Batch, Measure
 from validation.common import evaluate, run_checks
 
 H3 = Atoms("H3", [[0, 0, 0], [0, 0, 0.8], [0, 0.7, 1.4]])

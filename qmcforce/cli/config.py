@@ -8,7 +8,7 @@ from typing import Any
 
 from qmcforce.errors import InputError
 from qmcforce.settings import normalized
-from qmcforce.text import UNDECODED, decode, read_bytes
+from qmcforce.structure.text import UNDECODED, decode, read_bytes
 
 MAX_CONFIG_MIB = 1
 

@@ -13,7 +13,7 @@ from qmcforce.cli.structure_argument import add_structure_argument, structure_ar
 from qmcforce.errors import InputError
 
 if TYPE_CHECKING:
-    from qmcforce.driver.job import Outcome
+    from qmcforce.runs.job import Outcome
 
 
 def bounded(
@@ -52,7 +52,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> Outcome:
-    from qmcforce.driver.job import Job, run_job
+    from qmcforce.runs.job import Job, run_job
     from qmcforce.settings import Settings
 
     keywords = calculator_arguments(arguments)

@@ -22,10 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from qmcforce.driver.labelling import label_frames
+    from qmcforce.runs.labelling import label_frames
     from qmcforce.runtime.parallel import world
     from qmcforce.settings import Settings
-    from qmcforce.structure import read_frames
+    from qmcforce.structure.reading import read_frames
 
     keywords = calculator_arguments(arguments)
     settings = Settings.create(**keywords).as_dict()

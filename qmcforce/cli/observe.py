@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
 from qmcforce.errors import InputError
-from qmcforce.text import number
+from qmcforce.structure.text import number
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -108,7 +108,7 @@ def _load(source: str, keywords: dict[str, Any], team: Team) -> tuple[Atoms, dic
 
     from qmcforce.exchange.trexio_file import is_trexio
     from qmcforce.store import wavefunction_file
-    from qmcforce.structure import read_structure
+    from qmcforce.structure.reading import read_structure
     from qmcforce.system import System, as_atoms
 
     if is_trexio(source) or (os.path.isfile(source) and os.access(source, os.R_OK) and h5py.is_hdf5(source)):
@@ -129,10 +129,10 @@ def _checked_request(
     arguments: argparse.Namespace, systems: list[System], settings: Settings
 ) -> dict[str, Any]:
     """The arguments for `observe`. What it would refuse is refused now, before the optimisation."""
-    from qmcforce.model import Model
     from qmcforce.observables._choice import choose_quantities
     from qmcforce.observables._compare import check_same_particles
-    from qmcforce.projection.schemes import plan_projection
+    from qmcforce.realspace.model import Model
+    from qmcforce.realspace.projection.schemes import plan_projection
 
     texts = {name: text for name in _LENGTHS if (text := getattr(arguments, name)) is not None}
     lengths = {name: number(text, f"--{name.replace('_', '-')}") for name, text in texts.items()}
@@ -190,8 +190,8 @@ def _save(results: dict[str, Any], arguments: argparse.Namespace, with_cubes: bo
 
 
 def _json(results: dict[str, Any]) -> str:
+    from qmcforce.estimates.summary import results_json
     from qmcforce.observables._cube import GRIDS
-    from qmcforce.summary import results_json
 
     def without_grids(tree: dict[str, Any]) -> dict[str, Any]:
         kept = {name: value for name, value in tree.items() if name not in GRIDS}

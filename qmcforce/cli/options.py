@@ -11,7 +11,7 @@ from typing import Any
 from qmcforce.cli.config import read_config
 from qmcforce.errors import InputError
 from qmcforce.settings import CHOICES, Settings
-from qmcforce.text import number
+from qmcforce.structure.text import number
 
 _LIST_SETTINGS = ("twist", "twists", "lattice_spacing_bohr", "dmc_timestep_au")
 _TARGETS = {"target_force_error", "target_energy_error"}

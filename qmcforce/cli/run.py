@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
+    from qmcforce.estimates.summary import results_json, results_table
     from qmcforce.runtime.parallel import world
-    from qmcforce.summary import results_json, results_table
 
     team = world()
     keywords = calculator_arguments(arguments)
@@ -63,7 +63,7 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _check_export(arguments: argparse.Namespace, calculator: Any, team: Team) -> None:
-    from qmcforce.exchange.trexio_writer import check_export
+    from qmcforce.realspace.state.trexio_writer import check_export
     from qmcforce.store.wavefunction_file import on_root
 
     path = arguments.export_trexio

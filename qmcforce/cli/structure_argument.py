@@ -23,11 +23,11 @@ def add_structure_argument(parser: argparse.ArgumentParser) -> None:
 def structure_argument(name: str, keywords: dict[str, Any]) -> Atoms:
     """A TREXIO file gives the geometry, and the wavefunction too unless `keywords` name another."""
     from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio
-    from qmcforce.structure import read_structure
+    from qmcforce.structure.reading import read_structure
 
     if is_trexio(name):
-        from qmcforce.exchange.importing import naming
         from qmcforce.exchange.trexio_reader import read_atoms
+        from qmcforce.realspace.state.importing import naming
 
         keywords.setdefault("wavefunction", name)
         with naming(name):

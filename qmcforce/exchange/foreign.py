@@ -11,7 +11,7 @@ import numpy as np
 
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.exchange.shells import ForeignShell
-from qmcforce.exchange.tables import Potential
+from qmcforce.system.tables import Potential
 
 _WHOLE = 0.01
 

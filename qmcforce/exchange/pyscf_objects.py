@@ -11,7 +11,7 @@ from pyscf.fci import cistring
 from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import Determinants, Foreign, filled
 from qmcforce.exchange.shells import shells_of
-from qmcforce.exchange.tables import Potential
+from qmcforce.system.tables import Potential
 
 
 def is_pyscf(value: Any) -> bool:

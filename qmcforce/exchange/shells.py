@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from qmcforce.basis_sets import HIGHEST_ANGULAR_MOMENTUM
 from qmcforce.errors import InputError
+from qmcforce.system.basis_sets import HIGHEST_ANGULAR_MOMENTUM
 from qmcforce.wavefunctions.harmonics import PROBES, monomials
 
 

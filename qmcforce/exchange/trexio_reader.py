@@ -15,9 +15,9 @@ from ase.data import atomic_numbers, chemical_symbols
 from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import Determinants, Foreign, filled
 from qmcforce.exchange.shells import ForeignShell, function_count
-from qmcforce.exchange.tables import LOCAL, Potential
 from qmcforce.exchange.trexio_file import library, stored_groups
 from qmcforce.system import as_atoms
+from qmcforce.system.tables import LOCAL, Potential
 
 _OTHER_BASES = {"pw": "plane waves", "numerical": "numerical orbitals", "slater": "Slater-type orbitals"}
 

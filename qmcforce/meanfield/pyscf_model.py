@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from pyscf import df, dft, gto, scf
 
-from qmcforce.basis_sets import load_basis
 from qmcforce.errors import InputError
 from qmcforce.meanfield.derivatives import Induction, density_changes, pyscf_fock_slopes, pyscf_state
 from qmcforce.meanfield.quadrature import PERDEW_ZUNGER
+from qmcforce.system.basis_sets import load_basis
 
 # PySCF sizes its blocks, and so orders its sums, by the memory that happens to be free. With no limit
 # it uses its own largest block every time.

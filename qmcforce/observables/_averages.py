@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from qmcforce.errors import InputError, RunError
+from qmcforce.estimates.blocks import BlockSums, error_factors
 from qmcforce.observables._quantity import Quantity, Samples
 from qmcforce.observables._subject import Subject
 from qmcforce.runtime.parallel import Team
-from qmcforce.statistics import BlockSums, error_factors
 
 # Blocks over all twists, threads and ranks. A large quantity gets fewer, to stay near the usual memory.
 MOST_BLOCKS, _FEWEST_BLOCKS, _FEWEST_BLOCKS_PER_CHAIN = 128, 32, 4

@@ -13,12 +13,12 @@ from ase.units import Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError
-from qmcforce.model import Model
 from qmcforce.observables._quantity import Quantity, Samples
 from qmcforce.observables._subject import SAMPLING_SETTINGS, Reader, Subject
 from qmcforce.observables._survey import surveying, with_labels
-from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.snapshot import Snapshot
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.system import System
 
 _LEAST_EFFECTIVE_SHARE = 0.3

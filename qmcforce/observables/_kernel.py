@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 from qmcforce.kernels.compiling import EntryPoint, inlined, kernel
 from qmcforce.kernels.lanes import Array, Real, Vector, dot, exp, splat, squared_modulus, vector, where
-from qmcforce.projection.neighbours import Neighbours, describe, own_terms
-from qmcforce.sampling.chain import Randoms
-from qmcforce.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.realspace.projection.neighbours import Neighbours, describe, own_terms
+from qmcforce.realspace.sampling.chain import Randoms
+from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, sweep
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
 from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
 from qmcforce.wavefunctions.jastrow.features import feature_values

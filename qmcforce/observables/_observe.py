@@ -13,7 +13,7 @@ from qmcforce.observables._choice import BIN_WIDTH, GRID_SPACING, choose_quantit
 from qmcforce.observables._quantity import Quantity
 from qmcforce.observables._subject import PROJECTION_SETTINGS, SAMPLING_SETTINGS, Subject
 from qmcforce.observables._survey import surveying, with_labels
-from qmcforce.projection.schemes import plan_projection
+from qmcforce.realspace.projection.schemes import plan_projection
 
 
 def observe(

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr
 
-from qmcforce.model import Model
 from qmcforce.observables._quantity import Quantity, Samples
+from qmcforce.realspace.model import Model
 from qmcforce.wavefunctions.lattice import inscribed_radius
 
 _BEYOND_MOLECULE = 5.0 / Bohr

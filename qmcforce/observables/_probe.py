@@ -6,13 +6,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qmcforce.hamiltonian.local_energy import Hamiltonian
 from qmcforce.kernels.lanes import WIDTH, plain, zeros
 from qmcforce.observables._kernel import Readings, Swaps, run_probe
-from qmcforce.projection.neighbours import make_neighbours
-from qmcforce.sampling.chain import Randoms
-from qmcforce.sampling.metropolis import Moves
-from qmcforce.sampling.pack import Measure, Pack
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
+from qmcforce.realspace.projection.neighbours import make_neighbours
+from qmcforce.realspace.sampling.chain import Randoms
+from qmcforce.realspace.sampling.metropolis import Moves
+from qmcforce.realspace.sampling.pack import Measure, Pack
 from qmcforce.wavefunctions.trial import Trial, number_kind, variant
 
 _STANDING = Moves(np.zeros(0), 0.0)

@@ -10,8 +10,8 @@ import numpy as np
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError
-from qmcforce.model import Model
 from qmcforce.observables._probe import Probe
+from qmcforce.realspace.model import Model
 from qmcforce.settings import normalized, suggestion
 from qmcforce.wavefunctions.trial import Trial, number_kind
 

@@ -13,18 +13,18 @@ from dataclasses import replace
 import numpy as np
 
 from qmcforce.errors import QMCWarning
+from qmcforce.estimates.extrapolation import intercept_coefficients
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.observables._averages import MOST_BLOCKS, Averages, Mean
 from qmcforce.observables._probe import from_lanes
 from qmcforce.observables._quantity import Quantity, Samples
 from qmcforce.observables._subject import Subject
-from qmcforce.projection.extrapolation import intercept_coefficients
-from qmcforce.projection.projection import Projection
-from qmcforce.projection.projector import Projector
-from qmcforce.projection.schemes import Scheme
+from qmcforce.realspace.projection.projection import Projection
+from qmcforce.realspace.projection.projector import Projector
+from qmcforce.realspace.projection.schemes import Scheme
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.equilibration import equilibrate
 from qmcforce.runtime import resources
-from qmcforce.sampling.equilibration import equilibrate
-from qmcforce.sampling.sampler import Sampler
 
 USUAL_SAMPLES = 100_000
 _USUAL_SWEEPS, _FEWEST_STEPS = 3, 32

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qmcforce.summary import aligned, with_errors
+from qmcforce.estimates.summary import aligned, with_errors
 
 _ROWS = {
     "energy": ("Energy", "eV"),

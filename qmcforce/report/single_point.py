@@ -9,12 +9,12 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce.analysis import Average
-from qmcforce.projection.extrapolation import intercept_coefficients
+from qmcforce.estimates.extrapolation import intercept_coefficients
+from qmcforce.estimates.summary import results_table
 from qmcforce.report import advice, plots
 from qmcforce.report.content import Plot, Report, settings_table, structure_table
 from qmcforce.settings import Settings
 from qmcforce.store.tree import Tree
-from qmcforce.summary import results_table
 
 # For each kind of step, the power of it in which the error is linear, and that axis.
 _STEPS = {

@@ -7,9 +7,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from qmcforce.errors import InputError, RunError
-from qmcforce.exchange.importing import implied_settings, import_wavefunction
 from qmcforce.exchange.pyscf_objects import is_pyscf
 from qmcforce.exchange.trexio_file import is_trexio
+from qmcforce.realspace.state.importing import implied_settings, import_wavefunction
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import ANSATZ_SETTINGS, normalized
 from qmcforce.store.tree import load_tree, save_tree

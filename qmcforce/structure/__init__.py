@@ -3,7 +3,3 @@
 ASE does the reading. The modules here first put XYZ, POSCAR and CIF text into the form that it
 expects, and refuse what it would silently misread.
 """
-
-from qmcforce.structure.reading import read_frames, read_structure
-
-__all__ = ["read_frames", "read_structure"]

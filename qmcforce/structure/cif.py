@@ -14,7 +14,7 @@ from ase.io.cif import CIFBlock, parse_cif
 from qmcforce.errors import InputError
 from qmcforce.structure.checks import check_atom_count, check_occupancy
 from qmcforce.structure.labels import element, set_isotope_masses
-from qmcforce.text import number
+from qmcforce.structure.text import number
 
 _NUMERIC_TAG = re.compile(r"_cell_(length_[abc]|angle_(alpha|beta|gamma))|_atom_site_(fract|cartn)_[xyz]")
 

@@ -11,7 +11,7 @@ from ase.geometry import cellpar_to_cell
 from ase.units import Bohr
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.text import number
+from qmcforce.structure.text import number
 
 _CELL = re.compile(r"CELL[(\[{](abcABC|H|GENH)[)\]}]:(.*)", re.IGNORECASE)
 _UNIT = re.compile(r"(\w+)\{(\w*)\}")

@@ -13,7 +13,7 @@ from ase.io.vasp import read_vasp
 from qmcforce.errors import InputError
 from qmcforce.structure.checks import check_atom_count
 from qmcforce.structure.labels import element, set_isotope_masses
-from qmcforce.text import is_number, number
+from qmcforce.structure.text import is_number, number
 
 
 class _Lines:

@@ -24,8 +24,8 @@ from qmcforce.errors import InputError, QMCWarning
 from qmcforce.structure.checks import check_atom_count, check_occupancy, looks_like_bohr
 from qmcforce.structure.cif import read_cif
 from qmcforce.structure.poscar import read_poscar
+from qmcforce.structure.text import decode, read_bytes
 from qmcforce.structure.xyz import read_xyz
-from qmcforce.text import decode, read_bytes
 
 Frame: TypeAlias = Atoms | InputError
 

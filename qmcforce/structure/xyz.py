@@ -15,7 +15,7 @@ from qmcforce.errors import InputError
 from qmcforce.structure.checks import check_atom_count
 from qmcforce.structure.ipi_comment import apply_ipi_comment
 from qmcforce.structure.labels import element, set_isotope_masses
-from qmcforce.text import is_number, number
+from qmcforce.structure.text import is_number, number
 
 _EXTENDED_KEY = re.compile(r"(?<!\S)(Lattice|Properties)\s*=\s*(?=[\"'\[{]|\w+:)|(?<!\S)pbc\s*=\s*", re.I)
 _LATTICE = re.compile(r"""(?<!\S)Lattice=(?:"([^"]*)"|'([^']*)'|\{([^}]*)\}|\[\[(.*?)\]\]|\[([^\]]*)\])""")

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 from qmcforce.analysis import analyse
 from qmcforce.analysis.pairs import Space, hydrogen_partners, pair_correlations
-from qmcforce.driver.job import Job, run_job
 from qmcforce.errors import InputError
 from qmcforce.report.files import describe
+from qmcforce.runs.job import Job, run_job
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
 from tests.dynamics.models import NoisyModel, SpawningModel, Well

@@ -12,10 +12,10 @@ from ase.calculators.morse import MorsePotential
 from qmcforce import dynamics
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
-from qmcforce.model import Model
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.sampling.pack import Measure, Pack
+from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.runtime.parallel import Team
-from qmcforce.sampling.pack import Measure, Pack
-from qmcforce.snapshot import Snapshot
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.tree import load_tree
 from tests.calculators.ipi_server import read_properties, serve

@@ -6,7 +6,7 @@ import numpy as np
 from pyscf import ao2mo, fci, scf
 from pyscf.fci import cistring
 
-from qmcforce.exchange.following import follow
+from qmcforce.realspace.state.following import follow
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System

@@ -14,8 +14,8 @@ from pyscf.pbc import scf as periodic_scf
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.exchange.importing import implied_settings, import_wavefunction
-from qmcforce.exchange.trexio_writer import write_trexio
+from qmcforce.realspace.state.importing import implied_settings, import_wavefunction
+from qmcforce.realspace.state.trexio_writer import write_trexio
 from qmcforce.system import as_atoms
 from tests.exchange import fixtures
 from tests.exchange.fixtures import CCECP, WATER, fields_of, molecule, water, write

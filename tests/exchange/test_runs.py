@@ -14,9 +14,9 @@ from pyscf import mcscf, scf
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
 from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.exchange.importing import import_wavefunction
+from qmcforce.realspace.state.importing import import_wavefunction
+from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.runtime.parallel import Team
-from qmcforce.snapshot import Snapshot
 from tests.exchange.fixtures import CCECP, fields_of, molecule, stretched_h2, water, write
 from tests.exchange.oracles import amplitudes_of, energy_of, followed
 from tests.references import misses

@@ -8,14 +8,14 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 from pyscf import gto, scf
 
-from qmcforce.ansatz import ansatz_setting
 from qmcforce.calculators import QMC
 from qmcforce.meanfield import MeanField
-from qmcforce.model import Model
-from qmcforce.optimize.driver import Report
-from qmcforce.parameters import Orbitals, Parameters
-from qmcforce.sampling.ensemble import Ensemble
-from qmcforce.snapshot import Snapshot, twist_setting
+from qmcforce.realspace.method.ansatz import ansatz_setting
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.driver import Report
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.wavefunctions.forms.slater import Slater
 
 BARE = {"jastrow": False, "optimize": "none", "compute_forces": False, "target_energy_error": 1e6}

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.model import Model
 from qmcforce.observables import compare
 from qmcforce.observables._compare import warp
+from qmcforce.realspace.model import Model
 from tests.observables import exact
 from tests.observables.exact import BARE, H3, assert_agrees, evaluated, holding_unrestricted, unrestricted
 from tests.references import triclinic_h4

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 import pytest
 
-from qmcforce.model import Model
 from qmcforce.observables._probe import Probe as KernelProbe
+from qmcforce.realspace.model import Model
 from tests.probes import Probe, assert_close, derivative
 
 # Each other form of Φ is another compilation, so `validation.observables` puts those through these tests.

@@ -193,7 +193,7 @@ MPI_SCRIPT = """
 import json
 from qmcforce.observables import compare, observe
 from qmcforce.runtime.parallel import world
-from qmcforce.summary import results_json
+from qmcforce.estimates.summary import results_json
 from tests.observables.exact import H3, holding_unrestricted, unrestricted
 
 one, other = (holding_unrestricted(H3, unrestricted(H3, basis)) for basis in ("6-31g", "cc-pvdz"))

@@ -13,8 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.structure import read_frames, read_structure
 from qmcforce.structure.checks import looks_like_bohr
+from qmcforce.structure.reading import read_frames, read_structure
 
 pytestmark = pytest.mark.filterwarnings("error::qmcforce.errors.QMCWarning")
 

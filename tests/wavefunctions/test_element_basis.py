@@ -7,8 +7,8 @@ import pytest
 from pyscf.dft import gen_grid
 
 from qmcforce.errors import InputError
-from qmcforce.model import Model
-from qmcforce.parameters import Parameters
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.parameters import Parameters
 from qmcforce.store.tree import load_tree, save_tree
 from qmcforce.wavefunctions.element_basis import TunedBasis
 from tests.probes import Probe, assert_close

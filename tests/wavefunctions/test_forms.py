@@ -8,7 +8,7 @@ from numba import njit
 
 from qmcforce.kernels.lanes import plain, zeros
 from qmcforce.meanfield import MeanField
-from qmcforce.parameters import Orbitals
+from qmcforce.realspace.parameters import Orbitals
 from qmcforce.store.tree import load_tree, save_tree
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
 from qmcforce.wavefunctions.antisymmetric.state import make_state

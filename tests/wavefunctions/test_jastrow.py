@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from qmcforce.model import Model
+from qmcforce.realspace.model import Model
 from qmcforce.wavefunctions.jastrow.per_atom import AtomTerms
 from qmcforce.wavefunctions.lattice import inscribed_radius, make_lattice
 from qmcforce.wavefunctions.shells import Shell

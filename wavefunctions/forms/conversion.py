@@ -12,7 +12,7 @@ from qmcforce.wavefunctions.forms.frames import canonical_frame, leading_directi
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pair_statistics import bracket
 from qmcforce.wavefunctions.forms.pairing import Pairing, Restriction
-from qmcforce.wavefunctions.forms.pairing_chart import PairingChart
+from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingChart
 from qmcforce.wavefunctions.forms.skew import skewed
 from qmcforce.wavefunctions.forms.slater import Slater
 

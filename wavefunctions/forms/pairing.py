@@ -82,7 +82,7 @@ class Pairing:
         return log_pfaffian(np.block([[rows @ self.matrix @ rows.mT, border], [-border.mT, corner]]))
 
     def chart(self, levels: np.ndarray) -> FormChart:
-        from qmcforce.wavefunctions.forms.pairing_chart import PairingChart
+        from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingChart
 
         return PairingChart(self, levels)
 

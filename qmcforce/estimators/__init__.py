@@ -1,1 +1,0 @@
-"""From sampled quantities to observables with error bars."""

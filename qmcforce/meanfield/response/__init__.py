@@ -1,0 +1,1 @@
+"""How a mean field's orbitals change as the nuclei move."""

@@ -1,0 +1,1 @@
+"""The methods whose walkers are the electrons' positions: VMC, LRDMC and DMC."""

@@ -1,0 +1,90 @@
+"""Set up the Coulomb sum: the Ewald split, and the part that depends on the nuclei alone.
+
+See Foulkes et al., RMP 73, 33 (2001), Sec. VIII B. A net charge gets a uniform neutralising background.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.special import erfc
+
+from qmcforce.kernels.lanes import zeros
+from qmcforce.realspace.hamiltonian.coulomb import Coulomb, CoulombScratch
+from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
+from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
+
+# Both sums end where their terms have fallen to erfc(4.25) = 2e-9 of the bare interaction.
+_DECAY = 4.25
+# The time for one real-space image of one pair, in units of that for one wave at one particle.
+_PAIR_COST = 4.0
+
+
+def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n_electrons: int) -> Coulomb:
+    all_charges = np.concatenate([-np.ones(n_electrons), charges])
+    reach = _cheapest_reach(lattice, n_electrons, len(charges)) if lattice.periodic else np.inf
+    kappa = _DECAY / reach
+    translations = images_within(lattice, reach)
+    waves = make_plane_waves(lattice, half_space_indices(lattice, 2 * kappa * _DECAY))
+    constant, slopes, strain = _static_pairs(lattice, translations, kappa, positions, charges, n_electrons)
+    weights = np.zeros(0)
+    if lattice.periodic:
+        volume, squared = abs(np.linalg.det(lattice.vectors)), (waves.vectors**2).sum(axis=1)
+        weights = 4 * np.pi * np.exp(-squared / (4 * kappa**2)) / (volume * squared)
+        background = -np.pi * all_charges.sum() ** 2 / (2 * volume * kappa**2)
+        constant += background - kappa / np.sqrt(np.pi) * (all_charges**2).sum()
+        strain -= background * np.eye(3)
+    return Coulomb(
+        lattice=lattice,
+        n_electrons=n_electrons,
+        charges=all_charges,
+        kappa=float(kappa),
+        image_indices=folded_images(lattice, reach)[0],
+        waves=waves,
+        wave_weights=weights,
+        ion_density=np.exp(1j * waves.vectors @ positions.T) @ charges,
+        constant=float(constant),
+        constant_slopes=np.vstack([slopes, np.diag(strain), 2 * strain[[1, 0, 0], [2, 2, 1]]]),
+    )
+
+
+def make_coulomb_scratch(coulomb: Coulomb) -> CoulombScratch:
+    return CoulombScratch(make_wave_scratch(coulomb.waves), zeros("complex", len(coulomb.wave_weights)))
+
+
+def _cheapest_reach(lattice: Lattice, n_electrons: int, n_atoms: int) -> float:
+    """The real-space range with the least total work. That is just short of where an image comes in."""
+    volume = abs(np.linalg.det(lattice.vectors))
+    reaches = folded_images(lattice, 2.5 * max(volume ** (1 / 3), inscribed_radius(lattice)))[1][1:]
+    n_images = 1 + np.arange(len(reaches))
+    n_waves = volume * (2 * _DECAY**2 / reaches) ** 3 / (12 * np.pi**2)
+    n_pairs = n_electrons * (n_electrons / 2 + n_atoms)
+    work = _PAIR_COST * n_pairs * n_images + (2 * n_electrons + n_atoms) * n_waves
+    return float(reaches[np.argmin(work)]) * (1 - 1e-9)
+
+
+def _static_pairs(
+    lattice: Lattice,
+    translations: np.ndarray,
+    kappa: float,
+    positions: np.ndarray,
+    charges: np.ndarray,
+    n_electrons: int,
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Real-space terms among the nuclei and between each electron and its own images: energy and slopes."""
+    products = np.outer(charges, charges)
+    products[0, 0] += n_electrons
+    direct = positions[:, None] - positions[None]
+    wrapped = direct - np.rint(direct @ lattice.duals.T) @ lattice.vectors
+    energy, slopes, strain = 0.0, np.zeros_like(positions), np.zeros((3, 3))
+    for translation in translations:
+        d = wrapped - translation
+        r = np.linalg.norm(d, axis=-1)
+        strength = np.where(r > 0, products, 0)
+        r[r == 0] = 1
+        potential = strength * erfc(kappa * r) / r
+        tail = strength * 2 * kappa / np.sqrt(np.pi) * np.exp(-((kappa * r) ** 2))
+        gradient = -((potential + tail) / r**2)[..., None] * d
+        energy += potential.sum() / 2
+        slopes += gradient.sum(axis=1)
+        strain += d.reshape(-1, 3).T @ gradient.reshape(-1, 3) / 2
+    return energy, slopes, strain

@@ -1,0 +1,154 @@
+"""The non-local pseudopotential as a one-body operator on the basis, and its adjoint.
+
+Y_i gains Σ_q w_q exp(ΔJ_q) χ(r_q), with the points r_q on a sphere through the electron and
+w_q = Σ_l (2l + 1) v_l(r) P_l(cos θ_q) / n_points.
+"""
+
+from __future__ import annotations
+
+from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.lanes import Array, Real, Vector, clear, dot, exp, row, splat, sqrt, where
+from qmcforce.realspace.hamiltonian.pseudopotential import Pseudopotential, Spheres
+from qmcforce.realspace.hamiltonian.quadrature import rotate
+from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, to_orbitals
+from qmcforce.wavefunctions.basis import add_values, contract
+from qmcforce.wavefunctions.jastrow.collective import (
+    CollectiveAdjoint,
+    collective_at_adjoint,
+    collective_change,
+)
+from qmcforce.wavefunctions.jastrow.radial import radial_at, radial_at_adjoint
+from qmcforce.wavefunctions.trial import Trial, Walkers
+
+
+@inlined
+def angular_weight(spheres: Spheres, i: int, slot: int, cosine: Real) -> tuple[Real, Real, Real]:
+    """w_q, and its derivatives by r and by cos θ."""
+    weight = by_radius = by_cosine = 0.0
+    previous, legendre, derivative = 0.0, 1.0, 0.0
+    for l in range(spheres.strengths.shape[2]):
+        factor = (2 * l + 1) / spheres.jastrow_ratios.shape[2]
+        weight += factor * spheres.strengths[i, slot, l] * legendre
+        by_radius += factor * spheres.slopes[i, slot, l] * legendre
+        by_cosine += factor * spheres.strengths[i, slot, l] * derivative
+        derivative = (l + 1) * legendre + cosine * derivative
+        previous, legendre = legendre, ((2 * l + 1) * cosine * legendre - l * previous) * (1.0 / (l + 1))
+    return weight, by_radius, by_cosine
+
+
+@kernel
+def _ratio_at(trial: Trial, walkers: Walkers, i: int, position: Vector, scratch: Array) -> Real:
+    """Re Φ′/Φ, right after `refresh`."""
+    state = walkers.antisymmetric
+    clear(scratch)
+    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), scratch)
+    to_orbitals(trial.antisymmetric, i, scratch, state.proposed)
+    return ratio_with(trial.antisymmetric, state, i, state.proposed).real
+
+
+@inlined
+def add_nonlocal(
+    trial: Trial,
+    walkers: Walkers,
+    spheres: Spheres,
+    potential: Pseudopotential,
+    rotation: Array,
+    i: int,
+    operated: Array,
+    scratch: Array,
+) -> None:
+    jastrow, particles = trial.jastrow, walkers.particles
+    points, with_jastrow = potential.points, jastrow.present
+    before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0)
+    for slot in range(spheres.counts[i]):
+        d = spheres.displacements[i, slot]
+        r = sqrt(dot(d, d))
+        for q in range(len(points)):
+            direction = rotate(rotation, row(points, q))
+            position = particles[i] - d + r * direction
+            ratio = 1.0
+            if with_jastrow:
+                change = collective_change(jastrow.features, walkers.scratch, walkers.collective, i, position)
+                ratio = exp(change + radial_at(jastrow.radial, particles, i, position) - before)
+            weight = angular_weight(spheres, i, slot, dot(direction, d) / r)[0]
+            if potential.determinant_locality:
+                ratio = where(weight * _ratio_at(trial, walkers, i, position, scratch) < 0.0, ratio, 1.0)
+            spheres.jastrow_ratios[i, slot, q] = ratio
+            add_values(trial.basis, walkers.scratch.harmonics, position, weight * ratio, operated)
+
+
+@inlined
+def _jastrow_at_adjoint(
+    trial: Trial,
+    walkers: Walkers,
+    bar: CollectiveAdjoint,
+    i: int,
+    position: Vector,
+    seed: Real,
+    with_parameters: bool,
+    energy: Adjoint,
+) -> Vector:
+    jastrow = trial.jastrow
+    gradient = radial_at_adjoint(
+        jastrow.radial, walkers.particles, i, position, seed, with_parameters, energy
+    )
+    return gradient + collective_at_adjoint(
+        jastrow.features, walkers.scratch, walkers.collective, bar, i, position, seed, energy
+    )
+
+
+@inlined
+def nonlocal_adjoint(
+    trial: Trial,
+    walkers: Walkers,
+    spheres: Spheres,
+    potential: Pseudopotential,
+    rotation: Array,
+    i: int,
+    operated_bar: Array,
+    bar: CollectiveAdjoint,
+    with_parameters: bool,
+    energy: Adjoint,
+) -> None:
+    electron = walkers.particles[i]
+    points, with_jastrow = potential.points, trial.jastrow.present
+    total = splat(0.0)
+    for slot in range(spheres.counts[i]):
+        d = spheres.displacements[i, slot]
+        r = sqrt(dot(d, d))
+        unit = d * (1.0 / r)
+        d_bar = centre_bar = 0.0
+        for q in range(len(points)):
+            direction = rotate(rotation, row(points, q))
+            position = electron - d + r * direction
+            cosine, ratio = dot(direction, unit), spheres.jastrow_ratios[i, slot, q]
+            weight, by_radius, by_cosine = angular_weight(spheres, i, slot, cosine)
+            seed = weight * ratio
+            value, gradient, _ = contract(
+                trial.basis, walkers.scratch.harmonics, position, operated_bar, seed, energy
+            )
+            position_bar = seed * gradient
+            term = (
+                where(seed * value < 0.0, seed * value, 0.0)
+                if potential.determinant_locality
+                else seed * value
+            )
+            if with_jastrow:
+                position_bar += _jastrow_at_adjoint(
+                    trial, walkers, bar, i, position, term, with_parameters, energy
+                )
+            total += term
+            centre_bar += position_bar
+            d_bar += dot(position_bar, direction) * unit
+            d_bar += ratio * value * (by_radius * unit + (by_cosine / r) * (direction - cosine * unit))
+            # The calls above strained the point with the cell, but the rule stays rigid.
+            add_strain(energy, -r * direction, position_bar)
+        add_strain(energy, d, d_bar)
+        energy.particles[i] += d_bar
+        for atom in range(len(energy.nuclei)):
+            energy.nuclei[atom] += where(spheres.atoms[i, slot] == atom, centre_bar - d_bar, 0.0)
+    if with_jastrow:
+        energy.particles[i] += _jastrow_at_adjoint(
+            trial, walkers, bar, i, electron, -total, with_parameters, energy
+        )

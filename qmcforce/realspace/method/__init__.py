@@ -1,0 +1,1 @@
+"""The real-space methods as the calculator sees them."""

@@ -1,0 +1,108 @@
+"""The wavefunction and walkers with which a geometry begins: fresh, or carried from the last one."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcforce import meanfield
+from qmcforce.errors import InputError
+from qmcforce.meanfield import MeanField
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.state.following import follow
+from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
+from qmcforce.runtime.parallel import Team
+from qmcforce.settings import Settings
+from qmcforce.system import System
+from qmcforce.system.twists import Twist, resolve_twists, twist_at
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    parameters: Parameters
+    ensembles: list[Ensemble]
+    carried: bool
+
+
+def can_carry(last: Snapshot, system: System, settings: Settings) -> bool:
+    same_source = last.has_imported_orbitals or last.mean_field == settings.mean_field
+    return same_source and last.twist_setting == twist_setting(settings) and last.is_near(system)
+
+
+def choose_twists(system: System, settings: Settings, last: Snapshot | None) -> list[Twist]:
+    """Along a trajectory the fractions stay as they were, as the stress assumes."""
+    if last is not None and can_carry(last, system, settings):
+        return [twist_at(system, own.twist, own.weight) for own in last.parameters.orbitals]
+    return resolve_twists(system, settings)
+
+
+def start(
+    model: Model,
+    settings: Settings,
+    twists: Sequence[Twist],
+    last: Snapshot | None,
+    threads: int,
+    rng: np.random.Generator,
+    team: Team,
+) -> Start:
+    """After a jump in geometry only the Jastrow factor is kept, since it is shared by element."""
+    system = model.system
+    if (
+        last is not None
+        and last.cell_is_near(system)
+        and last.parameters.jastrow.present
+        and settings.jastrow
+    ):
+        jastrow = last.parameters.jastrow.fitted_to(model.lattice)
+    else:
+        jastrow = model.starting_jastrow(settings.jastrow)
+    if last is None or not can_carry(last, system, settings):
+        fields = _solve(system, settings.mean_field, twists, [None] * len(twists), team)
+        orbitals = tuple(
+            Orbitals(t.fractional, t.weight, field) for t, field in zip(twists, fields, strict=True)
+        )
+        return Start(
+            Parameters(jastrow, orbitals), [Ensemble.scattered(system, threads, rng) for _ in twists], False
+        )
+    orbitals = last.parameters.orbitals
+    if last.has_imported_orbitals:
+        orbitals = (follow(last, system, settings, team),)
+    elif not last.is_at(system):
+        fields = _solve(system, settings.mean_field, twists, [own.mean_field for own in orbitals], team)
+        orbitals = tuple(
+            last.carried_orbitals(old, new, system) for old, new in zip(orbitals, fields, strict=True)
+        )
+    ensembles = last.warped_ensembles(model) or [Ensemble.scattered(system, threads, rng)]
+    # Ranks on different processors could round differently, and must hold the same wavefunction.
+    return Start(Parameters(jastrow, team.broadcast(orbitals)), ensembles, bool(last.ensembles))
+
+
+def _solve(
+    system: System, functional: str, twists: Sequence[Twist], previous: Sequence[MeanField | None], team: Team
+) -> list[MeanField]:
+    """The ranks take the twists in turn. All learn of every result, warning and refusal."""
+    own: dict[int, MeanField | InputError] = {}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for index in range(team.rank, len(twists), team.size):
+            try:
+                own[index] = meanfield.solve(system, functional, twists[index].kpoint, previous[index])
+            except InputError as error:
+                own[index] = error
+                break
+    shares = team.gather((own, [(str(warning.message), warning.category) for warning in caught]))
+    for message, category in dict.fromkeys(note for _, notes in shares for note in notes):
+        warnings.warn(message, category, stacklevel=2)
+    fields = []
+    for _, outcome in sorted(
+        (item for share, _ in shares for item in share.items()), key=lambda item: item[0]
+    ):
+        if isinstance(outcome, InputError):
+            raise outcome
+        fields.append(outcome)
+    return fields

@@ -1,0 +1,127 @@
+"""One geometry's Hamiltonian and basis, in the form that the kernels take."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from qmcforce.meanfield import MeanField
+from qmcforce.realspace.hamiltonian.ewald import make_coulomb
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
+from qmcforce.realspace.hamiltonian.pseudopotential_tables import cusp_charge, make_pseudopotential
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.system import System
+from qmcforce.system.slater_sets import is_slater, slater_functions
+from qmcforce.system.twists import twist_at
+from qmcforce.wavefunctions.basis import Basis
+from qmcforce.wavefunctions.element_basis import ElementBasis, Layout, TunedBasis
+from qmcforce.wavefunctions.jastrow.factor import JastrowFactor, Nucleus
+from qmcforce.wavefunctions.lattice import make_lattice
+from qmcforce.wavefunctions.shells import make_basis, pyscf_shells, spherical_expansion
+from qmcforce.wavefunctions.slater_type import rounding_shell
+from qmcforce.wavefunctions.trial import Trial
+
+
+class _Functions(NamedTuple):
+    """The kernels' basis functions for one set of exponents and coefficients, and what is made from them."""
+
+    tuned: TunedBasis | None
+    layouts: dict[str, Layout]
+    expansion: np.ndarray  # (functions, AOs)
+    tables: dict[tuple[tuple[float, ...], bool], Basis]  # by twist and rounding
+    orbitals: dict[MeanField, np.ndarray]
+
+
+class Model:
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.lattice = make_lattice(system.lattice)
+        self.hamiltonian = Hamiltonian(
+            make_coulomb(self.lattice, system.positions, system.charges, system.n_electrons),
+            make_pseudopotential(system.mol, self.lattice),
+        )
+        self.elements = {symbol: _element_basis(system, symbol) for symbol in sorted(set(system.symbols))}
+        self._latest = self._make_functions(None)
+        self.nuclei = {
+            symbol: Nucleus(
+                charge=float(system.charges[system.symbols.index(symbol)]),
+                cusp_charge=cusp_charge(system.mol, system.symbols.index(symbol)),
+                all_electron=symbol not in system.ecp,
+                s_shells=[
+                    shell for shell in element.shells if shell.l == 0 and (shell.slater or not shell.power)
+                ],
+                rounding=element.rounding,
+            )
+            for symbol, element in self.elements.items()
+        }
+
+    def starting_jastrow(self, present: bool) -> JastrowFactor:
+        if not present:
+            return JastrowFactor.absent(list(self.nuclei))
+        return JastrowFactor.starting(self.nuclei, self.lattice, self.system.cell, self.system.positions)
+
+    def trials(self, parameters: Parameters) -> list[Trial]:
+        """The trial wavefunction at each twist."""
+        system = self.system
+        electrons = system.n_up, system.n_down
+        jastrow = parameters.jastrow.at(
+            system.symbols, system.positions, system.charges, self.lattice, system.cell, electrons
+        )
+        return [
+            Trial(
+                self._basis(own, rounded=jastrow.present),
+                own.form_or_default(*electrons).tables(self.to_functions(own)),
+                jastrow,
+            )
+            for own in parameters.orbitals
+        ]
+
+    def to_functions(self, orbitals: Orbitals) -> np.ndarray:
+        """The mean field's orbitals as combinations of the kernels' basis functions."""
+        field, functions = orbitals.mean_field, self._functions(orbitals.basis)
+        if field not in functions.orbitals:
+            functions.orbitals[field] = functions.expansion @ field.orbitals
+        return functions.orbitals[field]
+
+    def layouts(self, tuned: TunedBasis | None) -> dict[str, Layout]:
+        """The shells of those functions, by element."""
+        return self._functions(tuned).layouts
+
+    def _functions(self, tuned: TunedBasis | None) -> _Functions:
+        if self._latest.tuned is not tuned:
+            self._latest = self._make_functions(tuned)
+        return self._latest
+
+    def _make_functions(self, tuned: TunedBasis | None) -> _Functions:
+        layouts = {
+            symbol: element.layout(tuned.primitives[symbol], tuned.with_slopes) if tuned else element.layout()
+            for symbol, element in self.elements.items()
+        }
+        blocks = {symbol: self.elements[symbol].to_functions(layout) for symbol, layout in layouts.items()}
+        expansion = scipy.linalg.block_diag(*(blocks[symbol] for symbol in self.system.symbols))
+        return _Functions(tuned, layouts, expansion, {}, {})
+
+    def _basis(self, orbitals: Orbitals, rounded: bool) -> Basis:
+        """Slater-type functions keep their own cusps unless a Jastrow factor supplies the exact one."""
+        system, functions, key = self.system, self._functions(orbitals.basis), (orbitals.twist, rounded)
+        if key not in functions.tables:
+            shells = {symbol: list(layout.shells) for symbol, layout in functions.layouts.items()}
+            for symbol, element in self.elements.items():
+                if element.rounding and not rounded:
+                    shells[symbol][-1] = replace(element.rounding, coefficients=np.zeros(1))
+            kpoint = twist_at(system, orbitals.twist).kpoint
+            functions.tables[key] = make_basis(shells, system.symbols, system.positions, self.lattice, kpoint)
+        return functions.tables[key]
+
+
+def _element_basis(system: System, symbol: str) -> ElementBasis:
+    atom, name = system.symbols.index(symbol), system.basis[symbol]
+    if not is_slater(name):
+        return ElementBasis(*pyscf_shells(system.mol, atom))
+    shells = [function.shell() for function in slater_functions(name)]
+    return ElementBasis(
+        shells, spherical_expansion(shells), rounding_shell(shells, cusp_charge(system.mol, atom))
+    )

@@ -1,0 +1,355 @@
+"""How many steps to take, with how many samples, and when to stop.
+
+Noise in the parameters is noise in the forces, and raises the energy. So the final parameters rest on more
+samples than the forces will, and on enough to keep that rise below a fixed amount per atom, and below
+half of any error asked of the energy.
+"""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from qmcforce.errors import RunError
+from qmcforce.estimates.goal import Goal
+from qmcforce.realspace.optimize.basis_parametrisation import BasisChart
+from qmcforce.realspace.optimize.gradient import Curvature, is_thinned, sample_gradient
+from qmcforce.realspace.optimize.linear import LINEAR
+from qmcforce.realspace.optimize.parametrisation import Chart, Step
+from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
+from qmcforce.realspace.parameters import Parameters
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.energy import Estimate
+from qmcforce.realspace.vmc.production import Tally
+from qmcforce.runtime.progress import Progress
+from qmcforce.wavefunctions.forms.pairing import Pairing
+
+_METHODS = {"sr": RECONFIGURATION, "linear": LINEAR}
+
+# What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
+_NOISE_PER_ATOM = 1.5e-3
+_SAMPLES_PER_FORCE_SAMPLE = 2.0
+_FEWEST_SAMPLES = 1024
+_DAMPING, _MOMENTUM = 0.6, 0.5
+_FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 300
+_MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
+# Along a trajectory the parameters remember about this many earlier geometries.
+_MEMORY = 12
+_TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
+
+
+@dataclass
+class Report:
+    converged: bool = True
+    iterations: int = 0
+    samples: int = 0
+    rejected_steps: int = 0
+    excess_energy: float = 0.0  # estimated distance from the minimum, in hartree
+    force_samples: float = 0.0  # what the goal will need
+    energy_samples: float = 0.0  # what keeps the excess energy within its limit
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
+            "converged": self.converged,
+            "iterations": self.iterations,
+            "samples": self.samples,
+            "rejected_steps": self.rejected_steps,
+            "excess_energy": self.excess_energy,
+            "force_samples": self.force_samples,
+            "energy_samples": self.energy_samples,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Report:
+        return cls(
+            converged=tree["converged"],
+            iterations=tree["iterations"],
+            samples=tree["samples"],
+            rejected_steps=tree["rejected_steps"],
+            excess_energy=tree["excess_energy"],
+            force_samples=tree["force_samples"],
+            energy_samples=tree["energy_samples"],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    report: Report
+    samples: float  # as many as the sampler's parameters are worth
+    next_parameters: Parameters  # where the next geometry should start
+    curvature: Curvature | None = None
+    tally: Tally | None = None  # samples already taken with the sampler's parameters
+    history: Sequence[tuple[float, float, float]] = ()  # each step's energy, error and variance, in eV
+
+
+@dataclass(frozen=True, eq=False)
+class _Checkpoint:
+    chart: Chart
+    position: np.ndarray
+    estimate: Estimate
+    walkers: list[np.ndarray]
+
+
+class Optimiser:
+    """Minimises the energy of the sampler's wavefunction, and leaves the result in the sampler.
+
+    The basis is optimised together with the orbitals, if it comes with its slopes.
+    """
+
+    _tally: Tally
+
+    def __init__(
+        self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool, method: str = "sr"
+    ) -> None:
+        self._sampler, self._goal, self._progress = sampler, goal, progress
+        self._orbitals, self._method = orbitals, _METHODS[method]
+        self._damping = _DAMPING
+        self._last_good: _Checkpoint | None = None
+        self._position = np.zeros(0)
+        self._report = Report()
+        self._remembered = np.inf
+        self._curvature: Curvature | None = None
+        self._history: list[tuple[float, float, float]] = []
+        self._recentre(orbitals)
+
+    @property
+    def report(self) -> Report:
+        """What it has done so far."""
+        return self._report
+
+    def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
+        """The arguments come from the optimum at the last geometry, if there was one."""
+        self._curvature = curvature
+        if self._chart.size:
+            if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
+                return optimum
+            self._from_scratch()
+        return Optimum(
+            self._report, self._remembered, self._sampler.parameters, self._curvature, None, self._history
+        )
+
+    def _from_scratch(self) -> None:
+        """Descend with ever more samples, then average the parameters over a run of steps.
+
+        It has converged when the mean gradient of that run promises no more than twice the gain that
+        noise alone would. Until then the run slides on.
+        """
+        if self._orbitals and isinstance(self._sampler.parameters.orbitals[0].form, Pairing):
+            # Left to go first, the Jastrow factor would strain to break bonds, and be slow to give that up.
+            self._recentre(orbitals=True, jastrow=0)
+            self._descend(most_samples=_FEWEST_SAMPLES)
+        # Then the Jastrow factor: it lowers the variance, and with it the cost of all that follows.
+        per_atom = self._sampler.parameters.jastrow.atom_terms.n_parameters
+        shared = -per_atom or None
+        self._recentre(orbitals=False, jastrow=shared)
+        self._descend(most_samples=_FEWEST_SAMPLES)
+        if per_atom:
+            # They make each step dear, so they join when the rest is near its minimum.
+            self._recentre(self._orbitals, jastrow=shared)
+            self._descend(most_samples=8 * _FEWEST_SAMPLES)
+        self._recentre(self._orbitals)
+        self._descend(most_samples=np.inf, fewest_samples=max(_FEWEST_SAMPLES, 4 * per_atom))
+        self._recentre(self._orbitals)
+        self._report.converged = self._average()
+
+    def _follow(self, earlier: Report) -> Optimum | None:
+        """Correct a wavefunction that is already close, as after a small move of the nuclei.
+
+        Once a step is well within its own noise, its samples are good for the result too. That step is
+        then kept for the next geometry. Returns None if no such step comes soon.
+        """
+        samples = self._following_samples(earlier)
+        for _ in range(_MOST_FOLLOWING_STEPS):
+            step = self._measure(samples, remembered=_MEMORY * samples)
+            # Weigh what the parameters already know against the new samples, as a Kalman filter would.
+            signal = self._report.excess_energy = max(step.signal, 0.0)
+            gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
+            change, wanted = gain * self._bounded(step), self._following_samples(self._report)
+            if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
+                # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
+                following = self._chart.parameters(self._position + change)
+                return Optimum(
+                    self._report, 2 * samples, following, self._curvature, self._tally, self._history
+                )
+            self._move(change)
+            samples = wanted
+        return None
+
+    @staticmethod
+    def _following_samples(report: Report) -> float:
+        return max(_FEWEST_SAMPLES / 2, report.force_samples, report.energy_samples / _MEMORY)
+
+    def _wanted_samples(self) -> float:
+        report = self._report
+        return max(
+            _FEWEST_SAMPLES * _FEWEST_AVERAGED_STEPS,
+            _SAMPLES_PER_FORCE_SAMPLE * report.force_samples,
+            report.energy_samples,
+        )
+
+    def _descend(self, most_samples: float, fewest_samples: float = _FEWEST_SAMPLES) -> None:
+        samples, velocity = float(fewest_samples), np.zeros(self._chart.size)
+        for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
+            rejected = self._report.rejected_steps
+            step = self._measure(samples, remembered=samples)
+            keep = rejected == self._report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
+            velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
+            self._move(velocity)
+            if step.signal <= step.noise + 1e-12:
+                if 2 * samples > min(most_samples, self._wanted_samples() / self._averaged_steps()):
+                    return
+                samples *= 2
+
+    def _averaged_steps(self) -> int:
+        """Many small steps, since those in which Jastrow factor and orbitals must move together are slow."""
+        wanted = self._wanted_samples()
+        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / self._chart.size)
+        return int(np.clip(affordable, _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS))
+
+    def _average(self) -> bool:
+        length, velocity, converged = self._averaged_steps(), np.zeros(self._chart.size), False
+        # The first steps of a long run slide out of the window before it is judged.
+        least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
+        window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
+        for count in range(1, 4 * length):
+            rejected, wanted = self._report.rejected_steps, self._wanted_samples()
+            if 2 * self._averaged_steps() < length:
+                # The noise has fallen so far that steps of this run would have too few samples.
+                return self._average()
+            step = self._measure(wanted / length, remembered=wanted)
+            if self._report.rejected_steps > rejected:
+                window.clear()
+                velocity[:] = 0
+            push = (1 - _MOMENTUM / 2) * self._damping * self._bounded(step)
+            if count <= least:
+                velocity = _MOMENTUM * velocity + push
+                self._move(velocity)
+            else:
+                # The test has failed, so a long valley lies ahead. Nesterov's steps gather speed in it.
+                momentum = float(
+                    np.clip(1 - 4 * self._chart.size * length / wanted, _MOMENTUM, 1 - 2 / length)
+                )
+                velocity = momentum * velocity + push
+                self._move(momentum * velocity + push)
+            window.append((step, self._position))
+            if count >= least and len(window) == length and (converged := self._is_level(window)):
+                break
+        self._move(np.mean([position for _, position in window], axis=0) - self._position)
+        return converged
+
+    def _is_level(self, window: Sequence[tuple[Step, np.ndarray]]) -> bool:
+        noise = sum(step.noise for step, _ in window) / len(window) ** 2
+        gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
+        remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
+        self._report.excess_energy = noise + max(remaining, 0.0)
+        return remaining <= 2 * noise + 1e-12
+
+    def _recentre(self, orbitals: bool, jastrow: int | None = None) -> None:
+        model, parameters = self._sampler.model, self._sampler.parameters
+        system, basis = model.system, None
+        if orbitals and parameters.basis and parameters.basis.with_slopes:
+            basis = BasisChart(parameters.basis, model)
+        # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
+        chart = Chart(parameters, (system.n_up, system.n_down), orbitals, basis, self._method, jastrow)
+        self._chart = self._sampler.team.broadcast(chart)
+        self._position = np.zeros(self._chart.size)
+        # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
+        self._sampler.use(self._chart.parameters(self._position))
+
+    def _bounded(self, step: Step) -> np.ndarray:
+        """The step, shortened to where a linear change of Ψ can be trusted."""
+        longest = 0.1 + 0.03 * self._sampler.model.system.n_electrons
+        return step.change / max(1.0, np.sqrt(step.squared_length / longest), np.abs(step.change).max() / 2)
+
+    def _move(self, change: np.ndarray) -> None:
+        self._position = self._position + change
+        self._sampler.use(self._chart.parameters(self._position))
+
+    def _measure(self, samples: float, remembered: float) -> Step:
+        """The step from here. If the last move did harm, it is taken back and the damping is halved."""
+        sampler, report, self._remembered = self._sampler, self._report, remembered
+        while True:
+            started = time.monotonic()
+            with np.errstate(invalid="ignore", over="ignore"):
+                gradient = sample_gradient(
+                    sampler,
+                    samples,
+                    self._chart.directions,
+                    bool(self._chart.forms),
+                    self._goal.with_forces,
+                    self._method.needs_skewness,
+                )
+            estimate = gradient.estimate
+            report.iterations += 1
+            report.samples += estimate.samples
+            finite = np.isfinite(estimate.errors).all() and gradient.is_finite
+            if finite and (self._last_good is None or not self._is_worse(estimate, self._last_good.estimate)):
+                break
+            if self._last_good is None:
+                raise RunError("The energy to optimise is not finite: check the geometry and the basis")
+            self._take_back(self._last_good)
+        # A slow rise of the variance must not move the mark that it is judged by.
+        if self._last_good is None or not self._is_rougher(estimate, self._last_good.estimate, 1.5):
+            walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
+            self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
+            self._damping = min(1.1 * self._damping, _DAMPING)
+        n = len(gradient.curvature.metric)
+        if self._curvature is not None and len(self._curvature.metric) == n:
+            most_steps = min(max(round(remembered / samples), _MEMORY * is_thinned(n)), 2 * _MEMORY)
+            gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
+        self._curvature = gradient.curvature
+        self._tally, step = (
+            gradient.tally,
+            sampler.team.broadcast(self._chart.step(self._position, gradient, remembered)),
+        )
+        self._update_needs(estimate, step, time.monotonic() - started)
+        energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
+        self._history.append((energy, error, estimate.variance * Hartree**2))
+        status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
+        self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
+        return step
+
+    def _is_worse(self, new: Estimate, old: Estimate) -> bool:
+        rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
+        return bool(rise > 5 * error + 1e-9) or self._is_rougher(new, old, 4.0)
+
+    def _is_rougher(self, new: Estimate, old: Estimate, factor: float) -> bool:
+        """Without cusps one sample can rule the variance, and dropping such steps would bias the rest."""
+        return self._sampler.parameters.jastrow.present and new.variance > factor * old.variance + 1e-3
+
+    def _take_back(self, good: _Checkpoint) -> None:
+        self._report.rejected_steps += 1
+        self._damping = max(self._damping / 2, _DAMPING / 8)
+        self._last_good = None
+        for ensemble, electrons in zip(self._sampler.ensembles, good.walkers, strict=True):
+            ensemble.electrons[...] = electrons
+        if good.chart is self._chart:
+            self._move(good.position - self._position)
+        else:
+            self._sampler.use(good.chart.parameters(good.position))
+            self._recentre(bool(self._chart.forms), self._chart.directions.shape[1])
+
+    def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
+        report, goal = self._report, self._goal
+        affordable = np.inf
+        if np.isfinite(goal.seconds):
+            affordable = estimate.samples * goal.seconds / self._sampler.team.broadcast(seconds)
+        allowed = _NOISE_PER_ATOM * len(self._sampler.model.system.symbols)
+        if goal.samples is None:
+            allowed = min(allowed, goal.energy_error / 2)
+        elif not goal.with_forces:
+            allowed = min(allowed, estimate.errors[0] * np.sqrt(estimate.samples / goal.samples) / 2 + 1e-9)
+        needs = goal.samples_for_forces(estimate), step.noise * estimate.samples / allowed
+        report.force_samples = _smoothed(report.force_samples, min(needs[0], affordable))
+        report.energy_samples = _smoothed(report.energy_samples, min(needs[1], affordable))
+
+
+def _smoothed(old: float, new: float) -> float:
+    """A running geometric mean, which one wild step can at most double."""
+    return float(np.sqrt(old * min(new, 4 * old))) if old > 0 else float(new)

@@ -1,0 +1,177 @@
+"""Sample the energy's gradient by the parameters, twice over, so that its noise is known too."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from qmcforce.realspace.sampling.pack import Batch
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.energy import Estimate
+from qmcforce.realspace.vmc.production import Tally
+from qmcforce.wavefunctions.element_basis import Layout
+
+_SETTLING_SWEEPS = 8
+# Beyond this many parameters a sample's share of the matrices costs more than the sample.
+_MOST_PARAMETERS_UNTHINNED, _THINNED_SAMPLES_PER_PARAMETER = 400, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """Sampled matrices over the Jastrow parameters."""
+
+    metric: np.ndarray  # cov(O, O)
+    stiffness: np.ndarray  # cov(O, ∂E_L/∂p), whose mean is ⟨O|H − E|O⟩
+    roughness: np.ndarray  # cov(∂E_L/∂p, ∂E_L/∂p)
+    steps: int = 1  # how many are averaged
+    skewness: np.ndarray | None = None  # ⟨ΔO ΔO ΔE_L⟩, the rest of the linear method's H − E S
+
+    def joined(self, new: Curvature, most_steps: int) -> Curvature:
+        """A running mean. One step's own matrices would scale down its rare events, which is a bias."""
+        steps = min(self.steps + 1, most_steps)
+        skewness = new.skewness
+        if skewness is not None and self.skewness is not None:
+            skewness = self.skewness + (skewness - self.skewness) / steps
+        return Curvature(
+            self.metric + (new.metric - self.metric) / steps,
+            self.stiffness + (new.stiffness - self.stiffness) / steps,
+            self.roughness + (new.roughness - self.roughness) / steps,
+            steps,
+            skewness,
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        return {
+            "metric": self.metric,
+            "stiffness": self.stiffness,
+            "roughness": self.roughness,
+            "steps": self.steps,
+            "skewness": self.skewness,
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any]) -> Curvature:
+        return cls(tree["metric"], tree["stiffness"], tree["roughness"], tree["steps"], tree.get("skewness"))
+
+
+@dataclass(frozen=True, eq=False)
+class Gradient:
+    """With O = ∂lnΨ/∂p, the gradient is 2 cov(E_L, O). Its first axis is the two halves of the samples."""
+
+    tally: Tally
+    estimate: Estimate
+    jastrow: np.ndarray  # (2, parameters)
+    jastrow_variance: np.ndarray  # (2, parameters) 2 cov(E_L, ∂E_L/∂p), the gradient of the variance
+    mean_energy_slopes: np.ndarray  # (parameters,) ⟨∂E_L/∂p⟩, which vanishes but for noise
+    curvature: Curvature
+    orbitals: list[np.ndarray]  # for each twist (2, the kernels' parameters of Φ); empty if frozen
+    to_functions: list[np.ndarray]  # for each twist, `Model.to_functions`
+    layouts: dict[str, Layout]  # of those functions
+
+    @property
+    def is_finite(self) -> bool:
+        parts = self.jastrow, self.jastrow_variance, self.curvature.stiffness, self.curvature.roughness
+        return all(np.isfinite(part).all() for part in parts)
+
+
+def is_thinned(parameters: int) -> bool:
+    """Whether a step's matrices come from a few of its samples, so that they need averaging over steps."""
+    return parameters > _MOST_PARAMETERS_UNTHINNED
+
+
+def sample_gradient(
+    sampler: Sampler,
+    samples: float,
+    directions: np.ndarray,
+    orbitals: bool,
+    with_forces: bool,
+    with_skewness: bool = False,
+) -> Gradient:
+    """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
+    n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
+    tally = Tally(sampler, with_forces)
+    project = scipy.sparse.csr_array(directions.T)
+    for_matrices = _THINNED_SAMPLES_PER_PARAMETER * n * n_twists
+    # It is odd, so that it comes to every walker in turn.
+    stride = int(samples / for_matrices) | 1 if is_thinned(n) else 1
+    # Weighted sums of the products of 1 and E_L with 1, E_L, O and ∂E_L/∂p.
+    leading = np.zeros((2, n_twists, sampler.threads, 2, 2 + 2 * n))
+    # Those of all products of the four, over one sample in `stride`.
+    moments = np.zeros((n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
+    # Those of 1, E_L and O, times E_L.
+    third_moments = np.zeros((n_twists, sampler.threads, *[2 + n if with_skewness else 0] * 2))
+    orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
+
+    def record(half: int, twist: int, thread: int, batch: Batch) -> None:
+        tally.add(twist, thread, batch)
+        rows = np.empty((2 + 2 * n, batch.weights.size))
+        roots = np.sqrt(batch.weights)
+        rows[0], rows[1] = roots.ravel(), (roots * batch.energies).ravel()
+        for kind, target in enumerate([rows[2 + n :], rows[2 : 2 + n]] if n else ()):
+            weighted = np.multiply(batch.parameter_slopes[:, kind].swapaxes(0, 1), roots, order="C")
+            target[...] = project @ weighted.reshape(len(directions), -1)
+        leading[half, twist, thread] += rows[:2] @ rows.T
+        rows, energies = np.ascontiguousarray(rows[:, ::stride]), batch.energies.ravel()[::stride]
+        moments[twist, thread] += rows @ rows.T
+        if with_skewness:
+            third_moments[twist, thread] += (rows[: 2 + n] * energies) @ rows[: 2 + n].T
+        orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
+
+    steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
+    measure = replace(tally.measure, jastrow=n > 0, orbitals=orbitals)
+    for half in range(2):
+        for done in range(0, steps, sampler.steps_per_round):
+            # The sweeps let the walkers adjust to new parameters, and make the halves independent.
+            sampler.run(
+                min(sampler.steps_per_round, steps - done),
+                measure,
+                partial(record, half),
+                0 if done else _SETTLING_SWEEPS,
+            )
+
+    totals, both = team.sum(leading.sum(axis=2)), team.sum(moments.sum(axis=1))
+    weights = sampler.parameters.twist_weights
+    with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
+    first_moments = totals[:, :, 0].sum(axis=0)
+    whole, skewness = np.tensordot(weights, _covariances(both), 1)[1:, 1:], None
+    if with_skewness:
+        by_twist = _skewness(both[:, : 2 + n, : 2 + n], team.sum(third_moments.sum(axis=1)))
+        skewness = np.tensordot(weights, by_twist, 1)
+    orbital_gradients = []
+    for twist in range(n_twists if orbitals else 0):
+        by_half = [
+            sum(orbital_sums[half, twist, thread] for thread in range(sampler.threads)) for half in range(2)
+        ]
+        sums = team.sum(np.array(by_half))
+        weight, weighted_energy = totals[:, twist, 0, :2].T.reshape(2, 2, 1)
+        orbital_gradients.append(2 * (sums[:, 1] - sums[:, 0] * weighted_energy / weight) / weight)
+    return Gradient(
+        tally=tally,
+        estimate=tally.estimate(),
+        jastrow=with_energy[:, :n],
+        jastrow_variance=with_energy[:, n:],
+        mean_energy_slopes=weights @ (first_moments[:, 2 + n :] / first_moments[:, :1]),
+        curvature=Curvature(whole[:n, :n], whole[:n, n:], whole[n:, n:], skewness=skewness),
+        orbitals=orbital_gradients,
+        to_functions=[sampler.model.to_functions(own) for own in sampler.parameters.orbitals],
+        layouts=sampler.model.layouts(sampler.parameters.basis),
+    )
+
+
+def _covariances(sums: np.ndarray) -> np.ndarray:
+    means = sums / sums[..., :1, :1]
+    return means[..., 1:, 1:] - means[..., 1:, :1] * means[..., :1, 1:]
+
+
+def _skewness(sums: np.ndarray, times_energy: np.ndarray) -> np.ndarray:
+    """⟨ΔO ΔO ΔE_L⟩ for each twist, from the sums of products of 1, E_L and O."""
+    means = sums / sums[:, :1, :1]
+    centred = times_energy / sums[:, :1, :1] - means[:, :1, 1:2] * means
+    mixed = centred[:, 2:, :1] * means[:, :1, 2:]
+    return centred[:, 2:, 2:] - mixed - mixed.mT

@@ -1,0 +1,127 @@
+"""Coordinates for all the parameters of a wavefunction, and steps in them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.realspace.optimize.basis_parametrisation import BasisChart, density_matrix, mixing_gradient
+from qmcforce.realspace.optimize.gradient import Gradient
+from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
+from qmcforce.realspace.optimize.step_rule import Method, Problem
+from qmcforce.realspace.parameters import Parameters
+
+_SAMPLES_PER_PARAMETER = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Vectors in the coordinates of a `Chart`. The first axis is the two halves of the samples."""
+
+    gradients: np.ndarray
+    steps: np.ndarray
+    change: np.ndarray  # the step to take
+    squared_length: float  # of `change`, in the metric S
+
+    @property
+    def signal(self) -> float:
+        """An unbiased estimate of the energy that the step would gain without noise."""
+        return float(-self.gradients[0] @ self.steps[1] / 2)
+
+    @property
+    def noise(self) -> float:
+        """The energy that noise alone would cost a full step."""
+        return float(-(self.gradients[0] - self.gradients[1]) @ (self.steps[0] - self.steps[1]) / 8)
+
+
+class _Modelled(NamedTuple):
+    """The step of some parameters whose curvature is a model."""
+
+    gradients: np.ndarray
+    steps: np.ndarray
+    squared_length: float
+    slack: np.ndarray
+
+
+class Chart:
+    """Real coordinates around a wavefunction: the Jastrow factor's, Φ's at each twist, then the basis's."""
+
+    def __init__(
+        self,
+        origin: Parameters,
+        electrons: tuple[int, int],
+        orbitals: bool,
+        basis: BasisChart | None = None,
+        method: Method = RECONFIGURATION,
+        jastrow: int | None = None,
+    ) -> None:
+        """`jastrow` limits the Jastrow factor to its parameters before that index."""
+        self.origin, self._electrons, self._basis, self._method = origin, electrons, basis, method
+        self.directions = origin.jastrow.free_directions()[:, :jastrow]
+        self.forms = [
+            own.form_or_default(*electrons).chart(own.mean_field.levels)
+            for own in (origin.orbitals if orbitals else ())
+        ]
+        self._ends = np.cumsum([self.directions.shape[1], *(chart.size for chart in self.forms)])
+        self.size = int(self._ends[-1]) + (basis.size if basis else 0)
+
+    def parameters(self, coordinates: np.ndarray) -> Parameters:
+        shift, *by_twist, of_basis = np.split(coordinates, self._ends)
+        jastrow = self.origin.jastrow.with_coefficients(
+            self.origin.jastrow.coefficients + self.directions @ shift
+        )
+        orbitals = list(self.origin.orbitals)
+        for twist, (chart, own) in enumerate(zip(self.forms, by_twist, strict=True)):
+            orbitals[twist] = orbitals[twist].with_form(chart.form(own))
+        parameters = Parameters(jastrow, tuple(orbitals))
+        return parameters.with_basis(self._basis.basis(of_basis)) if self._basis else parameters
+
+    def step(self, coordinates: np.ndarray, gradient: Gradient, remembered: float) -> Step:
+        """`remembered` is the number of samples that the parameters will rest on, this step's among them."""
+        _, *by_twist, _ = np.split(coordinates, self._ends)
+        parts = [self._form_step(twist, own, gradient) for twist, own in enumerate(by_twist)]
+        if self._basis:
+            parts.append(self._basis_step(self._basis, coordinates, gradient, remembered))
+        gain = -sum(part.gradients.mean(axis=0) @ part.steps.mean(axis=0) for part in parts) / 2
+        problem = Problem(gradient, remembered, gain, sum(part.squared_length for part in parts))
+        jastrow_steps, factor = self._method.solve(problem)
+        # With few samples per parameter, a full step's noise would raise the variance and feed itself.
+        share = factor * min(
+            1.0, gradient.estimate.samples / (_SAMPLES_PER_PARAMETER * (self.size - self._ends[0]) + 1)
+        )
+        change = jastrow_steps.mean(axis=0)
+        return Step(
+            np.hstack([problem.jastrow_slopes, *(part.gradients for part in parts)]),
+            np.hstack([jastrow_steps, *(factor * part.steps for part in parts)]),
+            np.concatenate([change, *(share * part.steps.mean(axis=0) - part.slack for part in parts)]),
+            float(change @ gradient.curvature.metric @ change + share**2 * problem.modelled_length),
+        )
+
+    def _form_step(self, twist: int, own: np.ndarray, gradient: Gradient) -> _Modelled:
+        chart, weight = self.forms[twist], self.origin.twist_weights[twist]
+        halves = np.array(
+            [chart.gradient(half, gradient.to_functions[twist]) for half in gradient.orbitals[twist]]
+        )
+        steps, length = chart.steps(own, halves)
+        return _Modelled(weight * halves, steps, weight * length, chart.slack(own))
+
+    def _basis_step(
+        self, chart: BasisChart, coordinates: np.ndarray, gradient: Gradient, remembered: float
+    ) -> _Modelled:
+        own, layouts, n = coordinates[self._ends[-1] :], gradient.layouts, len(gradient.to_functions[0])
+        by_mixing, density = np.zeros((2, n, n)), np.zeros((n, n))
+        for orbitals, to_functions, halves in zip(
+            self.parameters(coordinates).orbitals, gradient.to_functions, gradient.orbitals, strict=True
+        ):
+            form = orbitals.form_or_default(*self._electrons)
+            by_mixing += orbitals.weight * np.real(
+                [mixing_gradient(form, to_functions, half) for half in halves]
+            )
+            density += orbitals.weight * density_matrix(form, to_functions).real
+        slopes = chart.slopes(own, layouts)
+        gradients = np.array([chart.gradient(slopes, layouts, half) for half in by_mixing])
+        gradients += chart.pull(chart.basis(own), remembered)
+        steps, length = chart.steps(slopes, layouts, density, gradients, gradient.estimate.samples)
+        return _Modelled(gradients, steps, length, np.zeros(chart.size))

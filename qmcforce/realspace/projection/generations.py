@@ -1,0 +1,93 @@
+"""The compiled entry point: propagate a population, pack by pack, and reconfigure it, many times over."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.kernels.compiling import EntryPoint, inlined, kernel
+from qmcforce.kernels.lanes import WIDTH, Array, vector, where
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
+from qmcforce.realspace.projection.dmc import propagate_by_diffusion
+from qmcforce.realspace.projection.lrdmc import core_distance, propagate_on_lattice
+from qmcforce.realspace.projection.neighbours import describe
+from qmcforce.realspace.projection.stream import shared_uniform
+from qmcforce.realspace.projection.workspace import Rules, Workspace
+from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
+
+
+class History(NamedTuple):
+    """Each generation just before its reconfiguration. `parents` holds the walkers that start the next."""
+
+    parents: Array  # (packs, electrons, 4) the position, and the time spent there
+    walkers: Array  # (generations, packs, electrons, 4)
+    weights: Array  # (generations, 3, packs) what the propagation returned
+    parents_by_lane: np.ndarray  # the same memory, with the lanes as a last axis
+    walkers_by_lane: np.ndarray
+    weights_by_lane: np.ndarray
+
+
+@kernel
+def reconfigure(weights: np.ndarray, walkers: np.ndarray, offset: float, parents: np.ndarray) -> bool:
+    """Draw as many walkers as there are, in proportion to their weights, at evenly spaced marks."""
+    count, total = weights.size, 0.0
+    for k in range(count):
+        total += weights[k // WIDTH, k % WIDTH]
+    if not (math.isfinite(total) and total > 0):
+        return False
+    source, reached = 0, weights[0, 0]
+    for k in range(count):
+        while reached < (k + offset) * total / count and source < count - 1:
+            source += 1
+            reached += weights[source // WIDTH, source % WIDTH]
+        for i in range(walkers.shape[1]):
+            for part in range(4):
+                parents[k // WIDTH, i, part, k % WIDTH] = walkers[source // WIDTH, i, part, source % WIDTH]
+    return True
+
+
+@inlined
+def _sort_core_first(trial: Trial, rules: Rules, particles: Array, idle: Array) -> None:
+    """Electrons of a spin are alike, so put the fast ones of all lanes on the same clocks."""
+    lattice, nuclei = trial.basis.lattice, trial.basis.centres
+    for last in range(1, len(idle)):
+        for i in range(last, trial.antisymmetric.n_up if last >= trial.antisymmetric.n_up else 0, -1):
+            first, second = particles[i - 1], particles[i]
+            swap = core_distance(rules, lattice, nuclei, second) < core_distance(
+                rules, lattice, nuclei, first
+            )
+            particles[i - 1], particles[i] = where(swap, second, first), where(swap, first, second)
+            idle[i - 1], idle[i] = where(swap, idle[i], idle[i - 1]), where(swap, idle[i - 1], idle[i])
+
+
+@EntryPoint
+def run_generations(
+    trial: Trial, hamiltonian: Hamiltonian, rules: Rules, walkers: Walkers, work: Workspace, history: History
+) -> None:
+    """It stops early if a weight is not finite, and leaves the later weights at zero."""
+    particles, n_electrons = walkers.particles, len(work.idle)
+    for generation in range(len(history.walkers)):
+        for pack in range(len(history.parents)):
+            before, after = history.parents[pack], history.walkers[generation, pack]
+            for i in range(n_electrons):
+                particles[i] = vector(before[i, 0], before[i, 1], before[i, 2])
+                work.idle[i] = before[i, 3] + rules.duration
+            if rules.coarse_step > rules.step:
+                _sort_core_first(trial, rules, particles, work.idle)
+            refresh(trial, walkers)
+            for i in range(n_electrons):
+                describe(trial, walkers, work.neighbours, i, particles[i], i)
+            if rules.on_lattice:
+                outcome = propagate_on_lattice(trial, hamiltonian, rules, walkers, work)
+            else:
+                outcome = propagate_by_diffusion(trial, hamiltonian, rules, walkers, work)
+            for part in range(3):
+                history.weights[generation, part, pack] = outcome[part]
+            for i in range(n_electrons):
+                after[i, 0], after[i, 1], after[i, 2] = particles[i].x, particles[i].y, particles[i].z
+                after[i, 3] = work.idle[i]
+        weights, survivors = history.weights_by_lane[generation, 0], history.walkers_by_lane[generation]
+        if not reconfigure(weights, survivors, shared_uniform(work.stream), history.parents_by_lane):
+            return

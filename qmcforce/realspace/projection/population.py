@@ -1,0 +1,96 @@
+"""Python's side of the compiled projection: one population of walkers, its weights and its health."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcforce.kernels.lanes import WIDTH, plain, zeros
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
+from qmcforce.realspace.projection.generations import History, run_generations
+from qmcforce.realspace.projection.neighbours import make_neighbours
+from qmcforce.realspace.projection.stream import make_stream
+from qmcforce.realspace.projection.workspace import Rules, Workspace
+from qmcforce.realspace.sampling.pack import Pack
+from qmcforce.wavefunctions.trial import Trial, variant
+
+
+@dataclass(frozen=True)
+class Generations:
+    """The axes are the generation, the pack, and last the walker. Weights start each generation at 1."""
+
+    positions: np.ndarray  # (generations, packs, electrons, 3, walkers) at the end
+    weights: np.ndarray  # at the end
+    mean_weights: np.ndarray  # over the generation's time
+    mean_energies: np.ndarray  # over that time, with the weights
+    longest_idle: float
+
+
+class Propagator:
+    """One thread's working memory. It serves every twist with the same kind of numbers."""
+
+    def __init__(self, trial: Trial, hamiltonian: Hamiltonian, seeds: np.random.SeedSequence) -> None:
+        self.pack, n = Pack(trial, hamiltonian), hamiltonian.coulomb.n_electrons
+        tape = self.pack.tape
+        self.work = Workspace(
+            neighbours=make_neighbours(trial, self.pack.walkers, tape.spheres),
+            spheres=tape.spheres,
+            coulomb=tape.coulomb,
+            unused_adjoint=tape.energy,
+            stream=make_stream(seeds),
+            turn=zeros("real", 4),
+            idle=zeros("real", n),
+            clock_rates=np.zeros(n),
+            diffusion=np.zeros(2),
+        )
+
+    def prepare(self, trial: Trial, rules: Rules, announce: Callable[[], None]) -> None:
+        """Load or compile the machine code."""
+        arguments = self._arguments(trial, rules, np.zeros((1, len(self.work.idle), 4, WIDTH)), 1)
+        run_generations.prepare(variant(trial), arguments, announce)
+
+    def run(self, trial: Trial, rules: Rules, population: np.ndarray, count: int) -> Generations:
+        """Advance a population from `make_population` in place."""
+        arguments = self._arguments(trial, rules, population, count)
+        run_generations(*arguments)
+        history = arguments[-1]
+        population[...] = history.parents_by_lane
+        weights, mean_weights, weighted_energies = history.weights_by_lane.transpose(1, 0, 2, 3)
+        with np.errstate(all="ignore"):
+            energies = rules.reference_energy + weighted_energies / mean_weights
+        walkers = history.walkers_by_lane
+        return Generations(walkers[..., :3, :], weights, mean_weights, energies, walkers[..., 3, :].max())
+
+    def _arguments(
+        self, trial: Trial, rules: Rules, population: np.ndarray, count: int
+    ) -> tuple[Trial, Hamiltonian, Rules, object, Workspace, History]:
+        shape = population.shape[:3]
+        arrays = zeros("real", *shape), zeros("real", count, *shape), zeros("real", count, 3, shape[0])
+        history = History(*arrays, *map(plain, arrays))
+        history.parents_by_lane[...] = population
+        return trial, self.pack.hamiltonian, rules, self.pack.walkers, self.work, history
+
+
+def make_population(electrons: np.ndarray) -> np.ndarray:
+    """From positions (packs, walkers, electrons, 3), the layout of `History.parents`."""
+    return np.pad(electrons.transpose(0, 2, 3, 1), [(0, 0), (0, 0), (0, 1), (0, 0)])
+
+
+class CorrectingFactors:
+    """Reconfiguration discards a generation's mean weight, which biases a finite population.
+
+    The product of the last `length` discarded means restores it.
+    See Nakano et al., JCP 152, 204121 (2020), Eq. 25.
+    """
+
+    def __init__(self, length: int) -> None:
+        self._logs = np.zeros(length)
+
+    def next(self, mean_weights: np.ndarray) -> np.ndarray:
+        """The factor for each of these consecutive generations."""
+        length, logs = len(self._logs), np.concatenate([self._logs, np.log(mean_weights)])
+        sums = np.concatenate([[0.0], np.cumsum(logs)])
+        self._logs = logs[len(mean_weights) :]
+        return np.exp(sums[length:-1] - sums[: len(mean_weights)])

@@ -1,0 +1,145 @@
+"""A whole projection: walkers from VMC, a run at each spacing or time step, and their combination."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase.units import Hartree
+
+from qmcforce.errors import QMCWarning
+from qmcforce.estimates.extrapolation import intercept_coefficients, poor_fit
+from qmcforce.estimates.goal import Goal
+from qmcforce.kernels.lanes import WIDTH
+from qmcforce.realspace.projection.population import make_population
+from qmcforce.realspace.projection.projector import Projector, Seedbed
+from qmcforce.realspace.projection.schemes import Scheme
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.energy import combine
+from qmcforce.realspace.vmc.production import Production, Tally, produce, sample_until
+from qmcforce.runtime.progress import Progress
+from qmcforce.settings import Settings
+from qmcforce.wavefunctions.trial import number_kind
+
+# The population grows with the variance of the local energy, in hartree², and generations get shorter.
+_WALKERS_PER_VARIANCE, _FEWEST_WALKERS, _MOST_WALKERS = 64, 32, 256
+_LONGEST_GENERATION, _WEIGHT_SPREAD = 0.2, 0.25
+_STEPS_BETWEEN_PACKS = 4
+# VMC is the cheaper part of the hybrid force, so it gets the smaller share of the variance.
+_VARIATIONAL_SHARE = 0.15
+
+
+class Projection:
+    """Projects the wavefunction of a sampler whose walkers are in equilibrium."""
+
+    def __init__(
+        self, sampler: Sampler, settings: Settings, progress: Progress, seeds: np.random.SeedSequence
+    ) -> None:
+        self._sampler, self._settings, self._progress, self._seeds = sampler, settings, progress, seeds
+        self._seedbed = self._sow()
+        self.walkers = self._seedbed.populations[:, :, :, 0, 0].size * sampler.team.size
+
+    def run(
+        self, schemes: Sequence[Scheme], goal: Goal, begun: Tally | None
+    ) -> tuple[Production, dict[str, Any]]:
+        """Also returns the results that only a projection has. `begun` is as for `produce`."""
+        hybrid = self._settings.force_estimator == "hybrid"
+        mixed_goal = goal.loosened(forces=math.sqrt(1 - _VARIATIONAL_SHARE) / 2) if hybrid else goal
+        scales = [scheme.error_scale for scheme in schemes]
+        coefficients = intercept_coefficients(scales)
+        goals = self._share_out(mixed_goal, coefficients)
+        points = [self._run_one(scheme, own) for scheme, own in zip(schemes, goals, strict=True)]
+        # The finest step goes first, to give the variance.
+        estimate = combine([point.estimate for point in points[::-1]], list(coefficients[::-1]))
+        timed_out = any(point.timed_out for point in points)
+        if hybrid:
+            variational_goal = goal.loosened(energy=math.inf, forces=math.sqrt(_VARIATIONAL_SHARE))
+            variational = produce(self._sampler, variational_goal, self._progress, begun)
+            is_slope = np.sign(np.arange(len(estimate.values)))
+            both = combine([estimate, variational.estimate], [1 + is_slope, -is_slope])
+            estimate, timed_out = replace(both, samples=estimate.samples), timed_out or variational.timed_out
+
+        energies = np.array([point.estimate.values[0] for point in points])
+        errors = np.array([point.estimate.errors[0] for point in points])
+        if misfit := poor_fit(scales, energies, errors):
+            warnings.warn(
+                f"The energies fit the extrapolation poorly ({misfit}), so its error bar is too small: "
+                f"leave out the largest {schemes[0].setting}, or add a smaller one",
+                QMCWarning,
+                stacklevel=2,
+            )
+        return replace(points[-1], estimate=estimate, timed_out=timed_out), {
+            schemes[0].setting: np.array([scheme.step for scheme in schemes]),
+            "step_energies": energies * Hartree,
+            "step_energies_error": errors * Hartree,
+            "energy_approximation": self.approximation(schemes, misfit is not None),
+        }
+
+    def start(self, scheme: Scheme, with_forces: bool) -> Projector:
+        """The populations, in equilibrium at this spacing or time step."""
+        self._progress.phase(f"projection at {scheme.setting} {scheme.step:g}")
+        projector = Projector(self._sampler, scheme, self._seedbed, with_forces, *self._seeds.spawn(1))
+        projector.equilibrate(self._progress)
+        return projector
+
+    def _sow(self) -> Seedbed:
+        """Size the populations by a short run of VMC, and fill them from its walkers."""
+        sampler = self._sampler
+        tally = Tally(sampler, with_forces=False)
+        tally.advance(2 * tally.fewest_steps)
+        pilot = tally.estimate()
+        usual = np.clip(_WALKERS_PER_VARIANCE * pilot.variance, _FEWEST_WALKERS, _MOST_WALKERS)
+        packs = []
+        for _ in range(math.ceil((self._settings.population or usual) / WIDTH)):
+            tally.advance(_STEPS_BETWEEN_PACKS)
+            packs.append(
+                [np.split(ensemble.electrons.copy(), sampler.threads) for ensemble in sampler.ensembles]
+            )
+        populations = [list(map(make_population, twist)) for twist in np.moveaxis(np.array(packs), 0, 2)]
+        hamiltonian = sampler.model.hamiltonian
+        potential = hamiltonian.pseudopotential._replace(
+            determinant_locality=self._settings.determinant_locality
+        )
+        return Seedbed(
+            hamiltonian=hamiltonian._replace(pseudopotential=potential),
+            populations=np.array(populations),
+            energies=tally.twist_energies(),
+            duration=min(_LONGEST_GENERATION, _WEIGHT_SPREAD / math.sqrt(pilot.variance + 1e-12)),
+        )
+
+    def _share_out(self, goal: Goal, coefficients: np.ndarray) -> list[Goal]:
+        """Equal errors, samples or times for the points, such that their combination meets the goal."""
+        count, tighter = len(coefficients), float(1 / np.linalg.norm(coefficients))
+        each = replace(goal.loosened(tighter, tighter), seconds=goal.seconds / count)
+        if goal.samples is None:
+            return [each] * count
+        # Two generations are the fewest that have an error bar.
+        return [
+            replace(each, samples=max((goal.samples + k) // count, 2 * self.walkers)) for k in range(count)
+        ]
+
+    def _run_one(self, scheme: Scheme, goal: Goal) -> Production:
+        projector = self.start(scheme, goal.with_forces)
+        production = sample_until(projector, goal, self._progress)
+        if production.estimate.samples < (fewest := projector.fewest_steps * self.walkers):
+            warnings.warn(
+                f"The projection is too short for a reliable error bar: it needs {fewest} samples "
+                f"at each {scheme.setting}",
+                QMCWarning,
+                stacklevel=2,
+            )
+        return production
+
+    def approximation(self, schemes: Sequence[Scheme], misfit: bool) -> str:
+        kinds = {number_kind(trial) for trial in self._sampler.trials}
+        omissions = {
+            "fixed-phase" if "complex" in kinds else "fixed-node": True,
+            "finite-spacing" if schemes[0].on_lattice else "finite-time-step": len(schemes) == 1,
+            "poor-extrapolation": misfit,
+            "determinant-locality": self._settings.determinant_locality,
+        }
+        return ", ".join(name for name, applies in omissions.items() if applies)

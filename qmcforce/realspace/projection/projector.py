@@ -1,0 +1,186 @@
+"""Projection at one spacing or time step, as a source of samples.
+
+Every thread and twist has a population of its own, so no walker ever travels. The populations' correcting
+factors weigh them against each other.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmcforce.errors import RunError
+from qmcforce.kernels.lanes import WIDTH
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
+from qmcforce.realspace.projection.health import check_correcting_factors, generation_fault
+from qmcforce.realspace.projection.population import CorrectingFactors, Generations, Propagator
+from qmcforce.realspace.projection.schemes import Scheme
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.energy import EnergySums, Estimate, combine
+from qmcforce.realspace.vmc.nodes import node_damping
+from qmcforce.realspace.vmc.production import production_measure
+from qmcforce.realspace.vmc.structure_factor import StructureFactorSums
+from qmcforce.runtime.progress import Progress
+from qmcforce.wavefunctions.trial import number_kind
+
+# Imaginary times in 1/hartree. Equilibration has two stages, with a new reference energy between them.
+CORRECTED_TIME = 4.0
+_EQUILIBRATION_TIMES = (4.0, 6.0)
+# An error bar needs this much time from all populations together, and the second from each.
+_LEAST_TOTAL_TIME, _LEAST_TIME = 24.0, 6.0
+
+# Called on a worker thread with the twist, the thread, the generations and their correcting factors.
+_Sink = Callable[[int, int, Generations, np.ndarray], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Seedbed:
+    """What a projection starts from."""
+
+    hamiltonian: Hamiltonian
+    populations: np.ndarray  # (twists, threads, …) of `make_population`
+    energies: np.ndarray  # (twists,) rough
+    duration: float  # of a generation
+
+
+class Projector:
+    """A step is one generation of every population. `seedbed.populations` is advanced in place."""
+
+    def __init__(
+        self,
+        sampler: Sampler,
+        scheme: Scheme,
+        seedbed: Seedbed,
+        with_forces: bool,
+        seeds: np.random.SeedSequence,
+    ) -> None:
+        self._sampler, self._scheme, self.team = sampler, scheme, sampler.team
+        self._populations, self._references = seedbed.populations, seedbed.energies
+        self._duration = scheme.whole_duration(seedbed.duration)
+        n_twists, threads, self._packs = seedbed.populations.shape[:3]
+        examples = {number_kind(trial): trial for trial in sampler.trials}
+        self._propagators = [
+            {
+                kind: Propagator(trial, seedbed.hamiltonian, *seeds.spawn(1))
+                for kind, trial in examples.items()
+            }
+            for _ in range(threads)
+        ]
+        self._rngs = [np.random.default_rng(seed) for seed in seeds.spawn(threads)]
+        window = round(CORRECTED_TIME / self._duration)
+        self._factors = [[CorrectingFactors(window) for _ in range(threads)] for _ in range(n_twists)]
+        self._factor_moments = np.zeros((n_twists, threads, 3))
+
+        twist_weights = sampler.parameters.twist_weights
+        self._measure, n_slopes = production_measure(sampler.model, with_forces)
+        self._throughout = EnergySums(twist_weights, threads, 0, self._packs)
+        self._at_ends = EnergySums(twist_weights, threads, n_slopes, self._packs)
+        self._densities = StructureFactorSums(twist_weights, threads, self._measure.density_waves)
+        self.counted = np.ones((n_twists, threads, self._packs * WIDTH))
+        least_time = max(_LEAST_TIME, _LEAST_TOTAL_TIME / (n_twists * threads * self.team.size))
+        self.fewest_steps = math.ceil(least_time / self._duration)
+        sweeps_per_round = sampler.steps_per_round * (sampler.sweeps + 4)
+        self.steps_per_round = max(2, int(sweeps_per_round / (self._packs * scheme.work(self._duration))))
+
+    def equilibrate(self, progress: Progress) -> None:
+        for trial in self._sampler.trials:
+            rules = self._scheme.rules(self._duration, 0.0)
+            self._propagators[0][number_kind(trial)].prepare(trial, rules, progress.compiling)
+        sums = np.zeros((*self.counted.shape[:2], 2))
+
+        def record(twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
+            weights = generations.mean_weights
+            sums[twist, thread] += weights.sum(), (weights * generations.mean_energies).sum()
+
+        elapsed = 0.0
+        for stage, time in enumerate(_EQUILIBRATION_TIMES):
+            if stage:
+                weights, weighted_energies = self.team.sum(sums.sum(axis=1)).T
+                self._references = weighted_energies / weights
+            for left in range(math.ceil(time / self._duration), 0, -self.steps_per_round):
+                self._propagate(steps := min(left, self.steps_per_round), record)
+                elapsed += steps * self._duration
+                progress.update(None, f"equilibration {min(elapsed / sum(_EQUILIBRATION_TIMES), 1):.0%}")
+
+    def advance(self, steps: int) -> None:
+        self._propagate(steps, self._record)
+
+    def show_walkers(self, steps: int, sink: Callable[[int, int, np.ndarray, np.ndarray], None]) -> None:
+        """Advance without measuring. On its own thread, `sink` gets the twist, the thread, and the positions
+        (packs, electrons, 3, walkers) and weights of the mixed distribution at the ends of the generations.
+        """
+
+        def show(twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
+            sink(twist, thread, *self._ends(twist, thread, generations, factors))
+
+        self._propagate(steps, show)
+
+    def check_weights(self) -> None:
+        check_correcting_factors(self.team.sum(self._factor_moments.sum(axis=1)), self._packs * WIDTH)
+
+    def estimate(self) -> Estimate:
+        """The energy is averaged over all of the time, and the rest over the ends of the generations."""
+        self.check_weights()
+        at_ends = self._at_ends.estimate(self.team)
+        is_energy = np.eye(len(at_ends.values))[0]
+        joined = combine([at_ends, self._throughout.estimate(self.team)], [1 - is_energy, is_energy])
+        return replace(joined, samples=at_ends.samples)
+
+    def blocking(self) -> np.ndarray:
+        return self._throughout.blocking(self.team)
+
+    def structure_factor(self) -> np.ndarray:
+        return self._densities.estimate(self._sampler.model.system.n_electrons, self.team)
+
+    def _propagate(self, steps: int, sink: _Sink) -> None:
+        faults: list[str] = []
+
+        def work(thread: int) -> None:
+            for twist, trial in enumerate(self._sampler.trials):
+                propagator = self._propagators[thread][number_kind(trial)]
+                rules = self._scheme.rules(self._duration, float(self._references[twist]))
+                longest = max(1, propagator.pack.longest_batch(0) // self._packs)
+                for left in range(steps, 0, -longest):
+                    generations = propagator.run(
+                        trial, rules, self._populations[twist, thread], min(left, longest)
+                    )
+                    if fault := generation_fault(generations, self._scheme):
+                        faults.append(fault)
+                        return
+                    factors = self._factors[twist][thread].next(generations.weights.mean(axis=(1, 2)))
+                    sink(twist, thread, generations, factors)
+
+        self._sampler.on_each_thread(work)
+        # All ranks must stop together.
+        if self.team.sum(np.array([len(faults)])).any():
+            raise RunError(min(fault for own in self.team.gather(faults) for fault in own))
+
+    def _ends(
+        self, twist: int, thread: int, generations: Generations, factors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The positions and corrected weights, pack by pack. Their factors count in `check_weights`."""
+        self._factor_moments[twist, thread] += len(factors), factors.sum(), factors @ factors
+        positions, weights = generations.positions, factors[:, None, None] * generations.weights
+        return positions.reshape(-1, *positions.shape[2:]), weights.reshape(-1, WIDTH)
+
+    def _record(self, twist: int, thread: int, generations: Generations, factors: np.ndarray) -> None:
+        trial = self._sampler.trials[twist]
+        positions, weights = self._ends(twist, thread, generations, factors)
+        pack = self._propagators[thread][number_kind(trial)].pack
+        batch = pack.visit(trial, positions, self._rngs[thread], self._measure)
+        counted = np.tile(self.counted[twist, thread].reshape(-1, WIDTH), (len(factors), 1))
+
+        damping = node_damping(batch.closeness, self._sampler.ensembles[twist].per_closeness)
+        at_ends = replace(batch, weights=weights, slopes=batch.slopes * damping[:, None, None])
+        self._at_ends.add(twist, thread, at_ends, counted)
+        self._densities.add(twist, thread, at_ends)
+        throughout = replace(
+            batch,
+            weights=(factors[:, None, None] * generations.mean_weights).reshape(-1, WIDTH),
+            energies=generations.mean_energies.reshape(-1, WIDTH),
+            slopes=batch.slopes[:, :, :0],
+        )
+        self._throughout.add(twist, thread, throughout, counted)

@@ -1,0 +1,87 @@
+"""The compiled entry point: advance eight walkers through a run of samples, and record each."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.kernels.compiling import EntryPoint
+from qmcforce.kernels.lanes import Array
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, Tape, local_energy, reverse_sweep
+from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.realspace.sampling.warp import Warp, warped_slopes
+from qmcforce.wavefunctions.antisymmetric.core import add_derivatives
+from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
+
+
+class Randoms(NamedTuple):
+    steps: np.ndarray  # (samples, sweeps)
+    normals: Array  # (samples, sweeps, electrons) vectors
+    uniforms: Array  # (samples, sweeps, electrons)
+    rotations: Array  # (samples, electrons, 4) normal; no columns without a non-local potential
+    visits: Array  # (samples, electrons) positions to measure at; no rows where the chain finds its own
+
+
+class Records(NamedTuple):
+    """One row per sample. What has no columns is not computed."""
+
+    weights: Array
+    energies: Array  # the real part
+    closeness: Array
+    accepted: Array
+    slopes: Array  # (samples, 2, atoms + 2) vectors: see `warped_slopes`
+    parameter_slopes: Array  # (samples, 2, coefficients) of the local energy, and of ln|Ψ|
+    density_waves: Array  # (samples, waves) Σ_i exp(iG·r_i) for the shortest G
+    orbital_sums: np.ndarray  # (2, parameters of Φ) over all samples: see `add_derivative`
+
+
+@EntryPoint
+def run_chain(
+    trial: Trial,
+    hamiltonian: Hamiltonian,
+    moves: Moves,
+    warp: Warp,
+    walkers: Walkers,
+    tape: Tape,
+    randoms: Randoms,
+    records: Records,
+) -> None:
+    with_parameters = records.parameter_slopes.shape[2] > 0
+    with_slopes = records.slopes.shape[2] > 0
+    with_adjoint = with_slopes or with_parameters
+    for s in range(len(records.weights)):
+        if len(randoms.visits):
+            for i in range(len(walkers.values)):
+                walkers.particles[i] = randoms.visits[s, i]
+        if s == 0 or len(randoms.visits):
+            refresh(trial, walkers)
+        records.accepted[s] = 0.0
+        for k in range(randoms.normals.shape[1]):
+            records.accepted[s] += sweep(
+                trial, moves, walkers, randoms.steps[s, k], randoms.normals[s, k], randoms.uniforms[s, k]
+            )
+        energy = local_energy(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_adjoint)
+        records.energies[s] = energy.real
+        records.closeness[s] = walkers.antisymmetric.closeness[0]
+        records.weights[s] = guiding_weight(moves, records.closeness[s])
+        for g in range(records.density_waves.shape[1]):
+            records.density_waves[s, g] = tape.coulomb.electron_density[g]
+        if with_adjoint:
+            reverse_sweep(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_parameters)
+        if with_slopes:
+            warped_slopes(
+                warp, walkers.particles, tape.energy, tape.log, records.slopes[s, 0], records.slopes[s, 1]
+            )
+        for k in range(records.parameter_slopes.shape[2]):
+            records.parameter_slopes[s, 0, k] = tape.energy.parameters[k]
+            records.parameter_slopes[s, 1, k] = tape.log.parameters[k]
+        if records.orbital_sums.size:
+            add_derivatives(
+                trial.antisymmetric,
+                walkers.antisymmetric,
+                walkers.values,
+                records.weights[s],
+                energy,
+                records.orbital_sums,
+            )

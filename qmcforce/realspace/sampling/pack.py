@@ -1,0 +1,135 @@
+"""Python's side of the compiled chain: buffers for one pack of eight walkers, and its records as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from qmcforce.kernels.lanes import WIDTH, plain, zeros
+from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, make_tape
+from qmcforce.realspace.sampling.chain import Randoms, Records, run_chain
+from qmcforce.realspace.sampling.metropolis import Moves
+from qmcforce.realspace.sampling.warp import make_warp
+from qmcforce.wavefunctions.trial import Trial, make_walkers, variant
+
+# One sweep in ten takes long steps, so that electrons can cross between distant atoms.
+_LONG_STEP_SHARE, _LONG_STEP_FACTOR = 0.1, 3.0
+_BUFFER_NUMBERS = 2**18
+
+
+@dataclass(frozen=True)
+class Measure:
+    """What to record besides the energy."""
+
+    slopes: bool = False
+    jastrow: bool = False
+    orbitals: bool = False
+    density_waves: int = 0
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive samples of one pack. The first axis is the step and the last the walker."""
+
+    weights: np.ndarray
+    energies: np.ndarray
+    closeness: np.ndarray
+    acceptance: np.ndarray
+    slopes: np.ndarray  # (steps, 2, 3·atoms + 6, walkers) of the local energy, and of ln(|Ψ| √Jacobian)
+    parameter_slopes: np.ndarray  # (steps, 2, coefficients, walkers)
+    density_waves: np.ndarray  # (steps, waves, 2, walkers) real and imaginary parts
+    orbital_sums: np.ndarray
+
+
+class Pack:
+    """One thread's working memory. It serves every twist with the same kind of numbers."""
+
+    def __init__(self, trial: Trial, hamiltonian: Hamiltonian) -> None:
+        self.hamiltonian = hamiltonian
+        self.walkers = make_walkers(trial)
+        self.tape = make_tape(trial, hamiltonian)
+        self._n_atoms, self._n_electrons = len(trial.basis.centres), hamiltonian.coulomb.n_electrons
+        self._warp = make_warp(trial.basis.lattice, trial.jastrow.couplings.charges)
+
+    def longest_batch(self, sweeps: int) -> int:
+        numbers = WIDTH * (4 * self._n_electrons * (sweeps + 1) + 6 * self._n_atoms)
+        return int(np.clip(_BUFFER_NUMBERS // numbers, 1 + 32 // (sweeps + 1), 1024))
+
+    def prepare(self, trial: Trial, moves: Moves, announce: Callable[[], None]) -> None:
+        """Load or compile the machine code."""
+        randoms = self.draw(np.random.default_rng(0), 0, 0, 1.0)
+        records = self._records(trial, Measure(), 0)
+        arguments = trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records
+        run_chain.prepare(variant(trial), arguments, announce)
+
+    def run(
+        self,
+        trial: Trial,
+        moves: Moves,
+        electrons: np.ndarray,
+        rng: np.random.Generator,
+        *,
+        steps: int,
+        sweeps: int,
+        step: float,
+        measure: Measure,
+    ) -> Batch:
+        """Advance `electrons` (walkers, electrons, 3) in place."""
+        positions = plain(self.walkers.particles)[: self._n_electrons]
+        positions[...] = electrons.transpose(1, 2, 0)
+        batch = self._chain(trial, moves, self.draw(rng, steps, sweeps, step), measure)
+        electrons[...] = positions.transpose(2, 0, 1)
+        return batch
+
+    def visit(self, trial: Trial, positions: np.ndarray, rng: np.random.Generator, measure: Measure) -> Batch:
+        """Measure at `positions` (steps, electrons, 3, walkers), with no moves and no weights."""
+        visits = zeros("vector", *positions.shape[:2])
+        plain(visits)[...] = positions
+        randoms = self.draw(rng, len(visits), 0, 0.0)._replace(visits=visits)
+        return self._chain(trial, Moves(np.zeros(self._n_atoms), 0.0), randoms, measure)
+
+    def _chain(self, trial: Trial, moves: Moves, randoms: Randoms, measure: Measure) -> Batch:
+        steps, sweeps = randoms.steps.shape
+        records = self._records(trial, measure, steps)
+        run_chain(trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records)
+        return Batch(
+            weights=plain(records.weights),
+            energies=plain(records.energies),
+            closeness=plain(records.closeness),
+            acceptance=plain(records.accepted) / max(sweeps * self._n_electrons, 1),
+            slopes=plain(records.slopes).reshape(steps, 2, 3 * records.slopes.shape[2], WIDTH),
+            parameter_slopes=plain(records.parameter_slopes),
+            density_waves=plain(records.density_waves),
+            orbital_sums=records.orbital_sums,
+        )
+
+    def draw(self, rng: np.random.Generator, steps: int, sweeps: int, step: float) -> Randoms:
+        n = self._n_electrons
+        randoms = Randoms(
+            steps=step * np.where(rng.random((steps, sweeps)) < _LONG_STEP_SHARE, _LONG_STEP_FACTOR, 1.0),
+            normals=zeros("vector", steps, sweeps, n),
+            uniforms=zeros("real", steps, sweeps, n),
+            rotations=zeros("real", steps, n, 4 if self.tape.spheres.strengths.size else 0),
+            visits=zeros("vector", 0, n),
+        )
+        rng.standard_normal(out=plain(randoms.normals))
+        rng.random(out=plain(randoms.uniforms))
+        rng.standard_normal(out=plain(randoms.rotations))
+        return randoms
+
+    def _records(self, trial: Trial, measure: Measure, steps: int) -> Records:
+        part = trial.antisymmetric
+        return Records(
+            weights=zeros("real", steps),
+            energies=zeros("real", steps),
+            closeness=zeros("real", steps),
+            accepted=zeros("real", steps),
+            slopes=zeros("vector", steps, 2, self._n_atoms + 2 if measure.slopes else 0),
+            parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),
+            density_waves=zeros("complex", steps, measure.density_waves),
+            orbital_sums=np.zeros(
+                (2 if measure.orbitals else 0, part.form.n_derivatives), part.by_function.dtype
+            ),
+        )

@@ -1,0 +1,143 @@
+"""A wavefunction and its walkers at one geometry, and how they are carried to the next."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qmcforce.meanfield import MeanField
+from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.driver import Report
+from qmcforce.realspace.optimize.gradient import Curvature
+from qmcforce.realspace.parameters import Orbitals, Parameters
+from qmcforce.realspace.sampling.ensemble import Ensemble
+from qmcforce.realspace.sampling.warp import warp_fractions
+from qmcforce.runtime.parallel import Team
+from qmcforce.settings import Settings
+from qmcforce.system import System, imported_tables
+from qmcforce.system.twists import twist_at
+from qmcforce.wavefunctions.forms.frames import symmetric_form
+
+# Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
+_LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
+
+
+def twist_setting(settings: Settings) -> str:
+    return f"grid {settings.twists}" if settings.twists else str(settings.twist or (0.0, 0.0, 0.0))
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    identity: dict[str, Any]
+    mean_field: str
+    twist_setting: str  # how the twists were asked for
+    ansatz: str  # likewise the form of Φ
+    positions: np.ndarray
+    cell: np.ndarray | None
+    parameters: Parameters
+    ensembles: list[Ensemble]  # none if it was imported and has not been sampled yet
+    optimisation: Report
+    curvature: Curvature | None
+
+    @property
+    def has_imported_orbitals(self) -> bool:
+        """Whether Φ descends from another program's, so that no mean field could replace it."""
+        return imported_tables(self.identity) is not None and not self.parameters.orbitals[0].untouched
+
+    def system(self) -> System:
+        return System.from_identity(self.identity, self.positions, self.cell)
+
+    def is_at(self, system: System) -> bool:
+        same_cell = self.cell is None or np.allclose(self.cell, np.asarray(system.cell), rtol=0, atol=1e-12)
+        return same_cell and np.allclose(self.positions, system.positions, rtol=0, atol=1e-12)
+
+    def cell_is_near(self, system: System) -> bool:
+        return bool(np.abs(self._deformation(system) - np.eye(3)).max() < _LARGEST_STRAIN)
+
+    def is_near(self, system: System) -> bool:
+        return self.cell_is_near(system) and self._displacements(system).max() < _LARGEST_MOVE
+
+    def distance(self, system: System) -> float:
+        """The largest move of an atom or a cell vector, less a common shift and jumps across the cell."""
+        change = np.zeros((1, 3)) if self.cell is None else np.asarray(system.cell) - self.cell
+        return float(max(self._displacements(system).max(), np.linalg.norm(change, axis=1).max()))
+
+    def warped_ensembles(self, model: Model) -> list[Ensemble]:
+        """Copies of the walkers, strained with the cell and moved with their nearest nuclei."""
+        deformation, moves = self._deformation(model.system), self._moves(model.system)[0]
+        ensembles = []
+        for ensemble in self.ensembles:
+            electrons = ensemble.electrons @ deformation
+            electrons += (
+                warp_fractions(model.lattice, self.positions @ deformation, model.system.charges, electrons)
+                @ moves
+            )
+            ensembles.append(dataclasses.replace(ensemble, electrons=electrons))
+        return ensembles
+
+    def carried_orbitals(self, old: Orbitals, new: MeanField, system: System) -> Orbitals:
+        orbitals = Orbitals(old.twist, old.weight, new)
+        if old.untouched or old.form is None:
+            return orbitals
+        before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
+        before *= self.wrapping_phases(system, old.twist)[:, None]
+        transport = symmetric_form(new.orbitals, new.overlap).conj().T @ before
+        return orbitals.with_form(old.form.carried(old.mean_field.levels, new.levels, transport))
+
+    def wrapping_phases(self, system: System, twist: tuple[float, ...]) -> np.ndarray:
+        """An atom that was wrapped across the cell takes its functions' Bloch phase with it."""
+        kpoint = twist_at(system, twist).kpoint
+        if not kpoint.any():
+            return np.ones(system.mol.nao)
+        phases = np.exp(1j * self._moves(system)[1] @ kpoint)
+        return np.repeat(phases, system.functions_by_atom)
+
+    def _displacements(self, system: System) -> np.ndarray:
+        moves = self._moves(system)[0]
+        return np.linalg.norm(moves - moves.mean(axis=0), axis=1)
+
+    def _deformation(self, system: System) -> np.ndarray:
+        return (
+            np.eye(3) if self.cell is None or system.cell is None else np.linalg.solve(self.cell, system.cell)
+        )
+
+    def _moves(self, system: System) -> tuple[np.ndarray, np.ndarray]:
+        """What is left of each atom's move after the strain: a short part, and a lattice vector."""
+        moves = system.positions - self.positions @ self._deformation(system)
+        if system.cell is None:
+            return moves, np.zeros_like(moves)
+        jumps = np.rint(moves @ np.linalg.inv(system.cell)) @ system.cell
+        return moves - jumps, jumps
+
+    def to_tree(self, team: Team) -> dict[str, Any]:
+        return {
+            "identity": self.identity,
+            "mean_field": self.mean_field,
+            "twist_setting": self.twist_setting,
+            "ansatz": self.ansatz,
+            "positions": self.positions,
+            "cell": self.cell,
+            "parameters": self.parameters.to_tree(),
+            "ensembles": [ensemble.to_tree(team) for ensemble in self.ensembles],
+            "optimisation": self.optimisation.to_tree(),
+            "curvature": self.curvature and self.curvature.to_tree(),
+        }
+
+    @classmethod
+    def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Snapshot:
+        return cls(
+            identity=tree["identity"],
+            mean_field=tree["mean_field"],
+            twist_setting=tree["twist_setting"],
+            ansatz=tree.get("ansatz", "sd"),
+            positions=tree["positions"],
+            cell=tree["cell"],
+            parameters=Parameters.from_tree(tree["parameters"]),
+            ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
+            optimisation=Report.from_tree(tree["optimisation"]),
+            curvature=tree["curvature"] and Curvature.from_tree(tree["curvature"]),
+        )

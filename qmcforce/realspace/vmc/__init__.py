@@ -1,0 +1,1 @@
+"""Variational Monte Carlo: equilibration, and the sums behind energies and forces."""

@@ -1,0 +1,136 @@
+"""One run from start or checkpoint to its end."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TextIO
+
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from qmcforce.errors import InputError, RunError
+from qmcforce.runs import methods
+from qmcforce.runs.journal import Journal
+from qmcforce.runs.muting import MutableLog
+from qmcforce.runs.signals import StopRequest
+from qmcforce.runtime.parallel import world
+from qmcforce.runtime.progress import Progress
+from qmcforce.store.run_reader import atoms_as_tree
+from qmcforce.store.tree import Tree
+
+
+@dataclass(frozen=True)
+class Job:
+    """What to compute. All of it is recorded in the run file, and checked on resuming."""
+
+    atoms: Atoms
+    method: str
+    options: Tree
+    # The calculator's settings, which the driver only records.
+    settings: Tree = field(default_factory=dict)
+    seed: int | None = None
+
+
+class Outcome(NamedTuple):
+    dynamics: Any
+    atoms: Atoms
+    # All steps are taken, or the relaxation has converged.
+    complete: bool
+    # The signal that stopped the run, or 0.
+    signal: int
+
+
+def run_job(
+    job: Job,
+    make_calculator: Callable[[int, Any], Any],
+    output: str | os.PathLike[str],
+    steps: int,
+    *,
+    resume: bool = False,
+    log: TextIO | None = None,
+) -> Outcome:
+    """Run until step `steps`, recording every frame in `output`.
+
+    `make_calculator(seed, log)` returns an ASE calculator. If it has a state that changes, it needs
+    `get_state` and `set_state` for a resumed run to equal an undisturbed one.
+    """
+    team = world()
+    _check(job, steps)
+    log = log if team.is_root else None
+    description = {
+        "method": job.method,
+        "options": job.options,
+        "settings": job.settings,
+        "atoms": atoms_as_tree(job.atoms),
+        "seed": job.seed,
+    }
+    with (
+        Journal(output, description, resume, team) as journal,
+        contextlib.closing(Progress(log)) as progress,
+    ):
+        calculator_log = MutableLog(log) if log is not None else None
+        atoms = job.atoms.copy()
+        atoms.calc = make_calculator(journal.seed, calculator_log)
+        resumed = journal.state is not None
+        if job.method == "pioud" and not resumed and hasattr(atoms.calc, "spawn"):
+            atoms.get_forces()  # so that the beads inherit one wavefunction, and need not each build theirs
+        dynamics = methods.make_dynamics(job.method, job.options, atoms, journal.seed)
+        if journal.state is not None:
+            dynamics.set_state(journal.state)
+            journal.state = None
+        first = dynamics.nsteps
+        progress.note(f"{f'resuming {output} at step {first}' if resumed else output}, seed {journal.seed}")
+
+        complete, signal, kept = False, 0, first if resumed else None
+        iterator = methods.iterate(dynamics, job.options, max(steps - first, 0))
+        with contextlib.ExitStack() as stack:
+            stop = None
+            while not signal and (done := _advance(iterator, kept, output)) is not None:
+                complete = done
+                if stop is None:
+                    # Only now, so that a signal need not wait for the long start from scratch.
+                    stop = stack.enter_context(StopRequest(team))
+                    if job.method != "relax":
+                        progress.phase(job.method)
+                        if calculator_log is not None:
+                            calculator_log.muted = True
+                if dynamics.nsteps == kept:
+                    continue
+                frame = methods.frame_of(dynamics, atoms)
+                due = journal.append(frame)
+                kept, signal = dynamics.nsteps, stop.agreed()
+                if due or signal or complete or kept == steps:
+                    journal.checkpoint(dynamics.get_state)
+                status = methods.status_of(frame, steps)
+                if job.method == "relax":
+                    progress.note(status)
+                else:
+                    progress.update((kept - first) / max(steps - first, 1), status)
+        if complete:
+            signal = 0
+            for _ in iterator:  # lets a relaxation move to its estimate
+                pass
+        return Outcome(dynamics, atoms, complete, signal)
+
+
+def _check(job: Job, steps: int) -> None:
+    """Refuse bad arguments before a file is made or a force computed."""
+    if steps < 1:
+        raise InputError(f"steps must be positive, not {steps}")
+    trial = job.atoms.copy()
+    trial.calc = SinglePointCalculator(trial)
+    methods.make_dynamics(job.method, job.options, trial, 0)
+
+
+def _advance(iterator: Any, kept: int | None, output: str | os.PathLike[str]) -> bool | None:
+    try:
+        return next(iterator, None)
+    except (RuntimeError, ArithmeticError, ValueError) as error:
+        if kept is None:
+            raise
+        raise RunError(
+            f"step {kept + 1} failed: {error}. {output} keeps the frames up to step {kept}"
+        ) from error

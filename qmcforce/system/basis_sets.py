@@ -1,0 +1,183 @@
+"""Choose, load and check the basis set and the pseudopotential of each element."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from functools import cache
+
+from ase.data import atomic_numbers
+from pyscf import gto
+
+from qmcforce.errors import InputError, QMCWarning
+from qmcforce.system.slater_sets import is_slater, slater_functions, spelled_out
+
+CARTESIAN_SUFFIX = ":cartesian"
+DENSE_BASIS = "dense-dz"
+HIGHEST_ANGULAR_MOMENTUM = 4
+
+# In PySCF's format: [l, [exponent, coefficient], ...]. See docs/mean-field.md for how it was chosen.
+_DENSE_SHELLS = {
+    "H": [[0, [8.0, 0.149], [1.8, 0.585], [0.6, 1.0]], [0, [0.2, 1.0]], [1, [1.0, 1.0]]],
+    "He": [[0, [30.0, 0.0705], [5.5, 0.363], [1.3, 1.0]], [0, [0.32, 1.0]], [1, [1.275, 1.0]]],
+}
+_VALENCE_ONLY_PREFIXES = ("ccecp", "bfd", "gth")
+_LAST_ELEMENT_A_FAMILY_MAY_OMIT = atomic_numbers["Kr"]
+
+
+def choose_pseudopotentials(
+    request: str | Mapping[str, str | None] | None, elements: Sequence[str]
+) -> dict[str, str]:
+    """Name the pseudopotential of each element that has one."""
+    if request is None or (request == "auto" and set(elements) <= {"H", "He"}):
+        return {}
+    if isinstance(request, str):
+        name = "ccecp" if request == "auto" else request
+        # Families such as def2 and Stuttgart treat the light elements with all their electrons.
+        chosen = {
+            element: name
+            for element in elements
+            if load_pseudopotential(name, element)
+            or atomic_numbers[element] > _LAST_ELEMENT_A_FAMILY_MAY_OMIT
+        } or dict.fromkeys(elements, name)
+    else:
+        chosen = {element: entry for element in elements if (entry := request.get(element))}
+        chosen = {element: "ccecp" if name == "auto" else name for element, name in chosen.items()}
+    for element, name in chosen.items():
+        _check_pseudopotential(name, element)
+    return chosen
+
+
+def choose_basis_sets(
+    request: str | Mapping[str, str], elements: Sequence[str], ecp: Mapping[str, str], periodic: bool
+) -> dict[str, str]:
+    """Name the basis of each element. Names keep any ":cartesian", and Slater-type ones are spelled out."""
+    names = {
+        element: request if isinstance(request, str) else request.get(element, "auto") for element in elements
+    }
+    explicit = {name.lower().endswith(CARTESIAN_SUFFIX) for name in names.values() if name != "auto"}
+    if len(explicit) > 1:
+        raise InputError(
+            f"Cartesian and spherical shells cannot be mixed: give every basis the suffix "
+            f"'{CARTESIAN_SUFFIX}', or none"
+        )
+    suffix = CARTESIAN_SUFFIX if True in explicit else ""
+    dense = periodic and not ecp and set(elements) <= set(_DENSE_SHELLS)
+    chosen = {}
+    for element, name in names.items():
+        name = _without_suffix(name)
+        if name == "auto":
+            name = DENSE_BASIS if dense else _matching_double_zeta(element, ecp.get(element))
+        if not is_slater(name):
+            _check_basis(name, element, ecp.get(element))
+        elif suffix:
+            raise InputError(f"Slater-type shells are spherical: remove the suffix '{CARTESIAN_SUFFIX}'")
+        else:
+            name = spelled_out(name, element, ecp.get(element))
+        chosen[element] = name + suffix
+    return chosen
+
+
+@cache
+def load_basis(name: str, element: str) -> list:
+    """The shells in PySCF's format, or [] if there are none. Cached: do not modify them."""
+    name = _without_suffix(name)
+    if is_slater(name):
+        return [function.gaussian_fit() for function in slater_functions(name)]
+    if _squashed(name) == _squashed(DENSE_BASIS):
+        return _DENSE_SHELLS.get(element, [])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return gto.format_basis({element: name})[element]
+        except (RuntimeError, LookupError, ValueError, OSError, AssertionError):
+            return []
+
+
+@cache
+def load_pseudopotential(name: str, element: str) -> list:
+    """[core electrons, channels] in PySCF's format, or [] if there is none. Cached: do not modify it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return gto.basis.load_ecp(name, element) or []
+        except (RuntimeError, LookupError, ValueError, OSError, TypeError):
+            return []
+
+
+def core_electrons(name: str | None, element: str) -> int:
+    """The number of electrons that a pseudopotential replaces."""
+    terms = load_pseudopotential(name, element) if name else []
+    return int(terms[0]) if terms else 0
+
+
+def _check_pseudopotential(name: str, element: str) -> None:
+    terms = load_pseudopotential(name, element)
+    if not terms:
+        raise InputError(
+            f"PySCF has no semilocal pseudopotential '{name}' for {element}. "
+            "Try ecp='ccecp' or 'bfd', a dict by element, or ecp=None for all electrons"
+        )
+    # The first list of a channel holds its r^-2 terms.
+    if any(term[1] != 0 for _, powers in terms[1] for term in powers[0]):
+        raise InputError(
+            f"The pseudopotential '{name}' for {element} diverges as 1/r^2 at the nucleus, which makes "
+            "the variance of the local energy infinite. Use ccECP (ecp='ccecp'), which is made for QMC"
+        )
+
+
+def _check_basis(name: str, element: str, ecp: str | None) -> None:
+    shells = load_basis(name, element)
+    if not shells:
+        raise InputError(f"Unknown basis '{name}' for {element}: give a PySCF basis that covers this element")
+    highest = max(shell[0] for shell in shells)
+    if highest > HIGHEST_ANGULAR_MOMENTUM:
+        raise InputError(
+            f"The basis '{name}' has shells of angular momentum {highest} on {element}; "
+            "shells up to g (4) are supported. Choose a smaller basis"
+        )
+    valence_only, core = _is_valence_only(name, element), core_electrons(ecp, element)
+    if valence_only and ecp is None:
+        raise InputError(
+            f"The basis '{name}' has no core functions for {element}, which is all-electron here. "
+            "Set the matching ecp, or choose an all-electron basis such as 'cc-pvdz'"
+        )
+    if core and not valence_only and _squashed(name).removeprefix("unc") in gto.basis.ALIAS:
+        warnings.warn(
+            f"The basis '{name}' is made for all-electron {element} and fits the pseudopotential '{ecp}' "
+            "poorly. Set ecp=None, or choose a matching basis such as 'ccecp-cc-pvtz'",
+            QMCWarning,
+            stacklevel=2,
+        )
+
+
+def _is_valence_only(name: str, element: str) -> bool:
+    if element in ("H", "He"):
+        return False
+    family = _squashed(name).removeprefix("unc").partition("@")[0]
+    if family.startswith("ccecpreg"):
+        return False
+    if family.startswith(_VALENCE_ONLY_PREFIXES) or ("ccp" in family and family.endswith("zpp")):
+        return True
+    return core_electrons(family, element) > 0
+
+
+def _matching_double_zeta(element: str, ecp: str | None) -> str:
+    if ecp is None:
+        candidates = [name for name in ("cc-pvdz", "def2-svp") if not _is_valence_only(name, element)]
+    elif _squashed(ecp).startswith("def2"):
+        candidates = ["def2-svp"]
+    else:
+        candidates = [f"{ecp}-cc-pvdz", "bfd-vdz" if _squashed(ecp).startswith("bfd") else ecp]
+    for name in candidates:
+        if load_basis(name, element):
+            return name
+    treatment = f"the pseudopotential '{ecp}'" if ecp else "all electrons"
+    raise InputError(f"There is no automatic basis for {element} with {treatment}: name one with basis=")
+
+
+def _without_suffix(name: str) -> str:
+    return name[: -len(CARTESIAN_SUFFIX)] if name.lower().endswith(CARTESIAN_SUFFIX) else name
+
+
+def _squashed(name: str) -> str:
+    """PySCF ignores case, dashes, underscores and spaces in names."""
+    return name.lower().replace("-", "").replace("_", "").replace(" ", "")

@@ -1,0 +1,170 @@
+"""Twisted boundary conditions: one twist, a grid of them, or a special point chosen by name."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase.dft.kpoints import monkhorst_pack
+from scipy import optimize
+
+from qmcforce.errors import InputError, QMCWarning
+
+if TYPE_CHECKING:
+    from qmcforce.settings import Settings
+    from qmcforce.system.system import System
+
+_SAME_LENGTH = 1e-5
+_VANISHES = 1e-7
+_SEARCH_POINTS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Twist:
+    fractional: tuple[float, ...]  # of the reciprocal vectors of the cell as the user gave it
+    kpoint: np.ndarray  # Cartesian, 1/bohr; exactly zero for Γ and its equivalents
+    weight: float
+
+
+def resolve_twists(system: System, settings: Settings) -> list[Twist]:
+    """The twists to average over; the weights add up to one. A molecule has Γ alone."""
+    if settings.twists is not None:
+        return _grid(system, settings.twists)
+    if not isinstance(settings.twist, str):
+        return [twist_at(system, (0, 0, 0) if settings.twist is None else settings.twist)]
+    if system.cell is None or system.lattice is None:
+        raise InputError("A twist needs a periodic cell, and this is a molecule")
+    if settings.twist == "baldereschi":
+        reduced = _baldereschi_point(system.lattice)
+    else:
+        reduced = _special_twist(system.lattice, (system.n_up, system.n_down))
+    fractional = np.rint(system.cell @ np.linalg.inv(system.lattice)) @ reduced
+    return [twist_at(system, fractional - np.rint(fractional))]
+
+
+def twist_at(system: System, fractional: Sequence[float] | np.ndarray, weight: float = 1.0) -> Twist:
+    """The twist with these fractions in this cell. Under strain the fractions stay and `kpoint` moves."""
+    fractions = np.array(fractional, dtype=float)
+    kpoint = np.zeros(3)
+    if system.cell is not None:
+        kpoint += 2 * np.pi * np.linalg.solve(system.cell, fractions - np.rint(fractions))
+    elif fractions.any():
+        raise InputError("A twist needs a periodic cell, and this is a molecule")
+    return Twist(tuple(fractions.tolist()), kpoint, float(weight))
+
+
+def _grid(system: System, sizes: Sequence[int]) -> list[Twist]:
+    """Monkhorst and Pack's grid (PRB 13, 5188, 1976), in which k stands for -k too."""
+    points = monkhorst_pack(sizes)
+    # The list runs from -k to k, so its second half is all that is needed.
+    return [
+        twist_at(system, point, (2 if point.any() else 1) / len(points))
+        for point in points[len(points) // 2 :]
+    ]
+
+
+def _integer_triples(extents: Sequence[int] | np.ndarray) -> np.ndarray:
+    return np.array(list(itertools.product(*(range(-n, n + 1) for n in extents))))
+
+
+def _stars(lattice: np.ndarray) -> list[np.ndarray]:
+    """Short lattice vectors as integer triples, grouped by length, shortest first."""
+    triples = _integer_triples((2, 2, 2))
+    lengths = np.linalg.norm(triples @ lattice, axis=1)
+    order = np.argsort(lengths, kind="stable")[1:]
+    breaks = np.flatnonzero(np.diff(np.log(lengths[order])) > _SAME_LENGTH) + 1
+    return np.split(triples[order], breaks)
+
+
+def _star_means(point: np.ndarray, stars: list[np.ndarray]) -> np.ndarray:
+    return np.array([np.cos(2 * np.pi * star @ point).mean() for star in stars])
+
+
+def _star_slopes(point: np.ndarray, stars: list[np.ndarray]) -> np.ndarray:
+    return np.array([-2 * np.pi * np.sin(2 * np.pi * star @ point) @ star / len(star) for star in stars])
+
+
+def _common_zeros(stars: list[np.ndarray], starts: np.ndarray) -> list[np.ndarray]:
+    fits = (
+        optimize.least_squares(_star_means, start, _star_slopes, args=(stars,), gtol=1e-15, max_nfev=40)
+        for start in starts
+    )
+    return [fit.x for fit in fits if np.abs(fit.fun).max() < _VANISHES]
+
+
+def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
+    """The mean-value point (Baldereschi, PRB 7, 5212, 1973), in fractions of the reciprocal of `lattice`.
+
+    The sum of exp(i k.R) vanishes over as many of the shortest stars as possible, and is least for the
+    next. In a long cell the search goes on until the long direction is fixed too.
+    """
+    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 3))
+    points = list(starts)
+    cancelled: list[np.ndarray] = []
+    left: list[np.ndarray] = []
+    for star in _stars(lattice):
+        if zeros := _common_zeros([*cancelled, star], starts):
+            points = zeros
+            cancelled.append(star)
+        else:
+            left.append(star)
+        if left and np.linalg.matrix_rank(np.vstack(cancelled)) == 3:
+            break
+    stars = [*cancelled, left[0]]
+
+    def cost(point: np.ndarray, penalty: float) -> tuple[float, np.ndarray]:
+        means = _star_means(point, stars)
+        weighted = means * np.append(np.full(len(cancelled), penalty), 1)
+        return weighted @ means, 2 * weighted @ _star_slopes(point, stars)
+
+    for penalty in (1e2, 1e4, 1e6, 1e8):
+        points = [optimize.minimize(cost, point, (penalty,), jac=True, tol=1e-9).x for point in points]
+        points = sorted(points, key=lambda point: round(cost(point, penalty)[0], 6))[:3]
+    # Where the conditions only touch zero, the search stalls just short of a simple fraction.
+    points = [np.where(abs(12 * k - np.rint(12 * k)) < 5e-3, np.rint(12 * k) / 12, k) for k in points]
+    # Equivalent points tie; rounding lets the order of the coordinates decide, not the last digit.
+    folded = [point - np.rint(point) for point in points]
+    return min(folded, key=lambda point: (round(cost(point, 1)[0], 4), *(-point).round(3)))
+
+
+def _special_twist(lattice: np.ndarray, counts: tuple[int, int]) -> np.ndarray:
+    """The twist at which free electrons in this cell have the kinetic energy of the infinite gas.
+
+    This is the condition of Dagrada et al., PRB 94, 245108 (2016), with the electron gas as the reference
+    mean field, so it does not depend on where the atoms are. Of the surface of solutions, the point with
+    the widest gap above the occupied levels is taken: its shells are closed.
+    """
+    reciprocal = 2 * np.pi * np.linalg.inv(lattice).T
+    occupied = np.array([count for count in counts if count])
+    fermi_wavevectors = (6 * np.pi**2 * occupied / abs(np.linalg.det(lattice))) ** (1 / 3)
+    infinite_gas = 0.3 * occupied @ fermi_wavevectors**2
+    reach = 1.3 * fermi_wavevectors.max() * np.linalg.norm(lattice, axis=1) / (2 * np.pi)
+    waves = _integer_triples(np.ceil(reach).astype(int) + 1)
+
+    def excess_and_gap(point: np.ndarray) -> tuple[float, float]:
+        levels = np.sort((((waves + point) @ reciprocal) ** 2).sum(axis=1)) / 2
+        return levels.cumsum()[occupied - 1].sum() - infinite_gas, np.diff(levels)[occupied - 1].min()
+
+    points = _integer_triples([_SEARCH_POINTS // 2] * 3) / _SEARCH_POINTS
+    excess, gaps = np.array([excess_and_gap(point) for point in points]).T
+    below, above = points[excess < 0], points[excess >= 0]
+    if not len(below) or not len(above):
+        nearest = np.abs(excess).round(10).argmin()
+        warnings.warn(
+            "No twist gives this cell the kinetic energy of the infinite electron gas; the nearest is off by "
+            f"{excess[nearest] / occupied.sum():.1e} Ha per electron. Consider a grid of twists",
+            QMCWarning,
+            stacklevel=3,
+        )
+        return points[nearest]
+
+    def crossing(start: np.ndarray) -> np.ndarray:
+        step = above[((above - start) ** 2).sum(axis=1).round(10).argmin()] - start
+        return start + step * optimize.brentq(lambda t: excess_and_gap(start + t * step)[0], 0, 1)
+
+    widest = np.argsort(-gaps[excess < 0].round(10), kind="stable")[:200]
+    return max((crossing(start) for start in below[widest]), key=lambda k: round(excess_and_gap(k)[1], 8))

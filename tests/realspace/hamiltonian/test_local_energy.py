@@ -1,0 +1,198 @@
+"""The kernels against their slow twin, and every adjoint against central differences."""
+
+import functools
+
+import numpy as np
+import pytest
+from ase.units import Bohr, Hartree
+
+from qmcforce.kernels.lanes import plain
+from qmcforce.realspace.hamiltonian.pseudopotential_tables import make_pseudopotential
+from qmcforce.realspace.method.results import as_results
+from qmcforce.realspace.sampling.warp import warp_fractions
+from qmcforce.realspace.vmc.energy import EnergySums
+from qmcforce.realspace.vmc.production import Production
+from qmcforce.runtime.parallel import Team
+from qmcforce.wavefunctions.forms.conversion import Target, convert
+from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
+
+CELLS = [
+    name
+    for name, case in CASES.items()
+    if case[2] is not None and not name.startswith(("cell,", "twisted cell, tuned"))
+]
+WITH_JASTROW = [name for name in CASES if not name.startswith("bare")]
+
+
+@pytest.fixture(autouse=True)
+def _untruncated(monkeypatch):
+    """The twin leaves nothing out. The effect of the usual truncations has a test of its own."""
+    monkeypatch.setattr("qmcforce.wavefunctions.shells.IMAGE_TOLERANCE", 1e-13)
+    monkeypatch.setattr("qmcforce.realspace.hamiltonian.pseudopotential_tables.TOLERANCE", 1e-12)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_local_energy_equals_the_twins(name):
+    probe = Probe.named(name)
+    reading, twin = probe.run(), probe.twin()
+    quaternions, points = (
+        plain(reading.randoms.rotations)[0],
+        reading.model.hamiltonian.pseudopotential.points,
+    )
+    for walker in (0, 5):
+        expected = twin.local_energy(probe.electrons[walker], quaternions[..., walker], points)
+        assert reading.batch.energies[0, walker] == pytest.approx(expected.real, rel=1e-6)
+        assert reading.batch.closeness[0, walker] == pytest.approx(
+            twin.closeness(probe.electrons[walker]), rel=1e-7
+        )
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("particles", ["electrons", "nuclei"])
+def test_adjoints_by_positions(name, particles):
+    probe = Probe.named(name)
+    reading, n = probe.run(), probe.electrons.shape[1]
+    direction = np.random.default_rng(2).normal(size=(n + len(probe.positions), 3)) / 3
+    direction[slice(n, None) if particles == "electrons" else slice(n)] = 0
+
+    def moved(h):
+        return probe.changed(
+            electrons=probe.electrons + h * direction[:n], positions=probe.positions + h * direction[n:]
+        )
+
+    assert_close(
+        (reading.gradients("energy") * direction).sum(axis=(1, 2)), derivative(lambda h: moved(h).energies())
+    )
+    assert_close(
+        (reading.gradients("log") * direction).sum(axis=(1, 2)), derivative(lambda h: moved(h).log_psi())
+    )
+
+
+@pytest.mark.parametrize("name", WITH_JASTROW)
+def test_adjoints_by_jastrow_coefficients(name):
+    probe = Probe.named(name)
+    start = probe.parameters.jastrow.coefficients
+    direction = np.random.default_rng(3).normal(size=len(start)) / 5
+    energy, log = direction @ probe.run().batch.parameter_slopes[0]
+    assert_close(energy, derivative(lambda h: probe.with_jastrow(start + h * direction).energies()))
+    assert_close(log, derivative(lambda h: probe.with_jastrow(start + h * direction).log_psi()))
+
+
+@pytest.mark.parametrize(
+    "name", ["water", "radical with p projector", "Cartesian g shells", "twisted cell", *OTHER_FORMS]
+)
+def test_adjoint_by_the_parameters_of_the_antisymmetric_part(name):
+    probe = Probe.named(name)
+    (orbitals,), system = probe.parameters.orbitals, probe.system()
+    chart = orbitals.form_or_default(system.n_up, system.n_down).chart(orbitals.mean_field.levels)
+    probe = probe.with_form(chart.form(np.zeros(chart.size)))
+    reading = probe.run()
+    gradient = chart.gradient(reading.batch.orbital_sums[0], reading.model.to_functions(orbitals))
+    # A step is a direction that the form can take, whatever its constraints.
+    other = np.random.default_rng(4).normal(size=(2, len(reading.batch.orbital_sums[0])))
+    other = chart.gradient(
+        other[0] + (1j * other[1] if "twist" in name else 0),
+        np.eye(*reading.model.to_functions(orbitals).shape),
+    )
+    direction = chart.steps(np.zeros(chart.size), other[None])[0][0]
+    direction /= np.linalg.norm(direction)
+    expected = derivative(lambda h: probe.with_form(chart.form(h * direction)).log_psi())
+    assert gradient @ direction == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["water", "one core only", "overlapping cores", "twisted cell"])
+def test_a_determinant_as_a_geminal_and_as_a_pfaffian_gives_the_same_terms(name):
+    probe = Probe.named(name)
+    expected, system, levels = (
+        probe.run().batch,
+        probe.system(),
+        probe.parameters.orbitals[0].mean_field.levels,
+    )
+    form = probe.parameters.orbitals[0].form_or_default(system.n_up, system.n_down)
+    for target in (Target(True, False, system.n_up + 2), Target(True), Target(True, True)):
+        form, overlap = convert(form, target, levels)
+        batch = probe.with_form(form).run().batch
+        assert overlap == 1
+        assert_close(batch.energies, expected.energies)
+        assert_close(batch.slopes, expected.slopes)
+
+
+def _assembled(reading):
+    """Forces and stress as users get them, in atomic units."""
+
+    sums = EnergySums(np.ones(1), 1, reading.batch.slopes.shape[2])
+    sums.add(0, 0, reading.batch)
+    results = as_results(
+        reading.model, Production(sums.estimate(Team()), np.zeros(0), False, np.zeros(0)), "", Team()
+    )
+    return results["forces"] * Bohr / Hartree, results.get("stress", 0) * Bohr**3 / Hartree
+
+
+def _reweighted_energy(probe, weights, jacobians=1.0):
+    weights = weights * np.exp(2 * probe.log_psi()) * jacobians
+    return weights @ probe.energies() / weights.sum()
+
+
+@pytest.mark.parametrize(
+    "name", ["water", "one core only", "cell", "twisted cell", "twisted cell with cores"]
+)
+def test_force_is_the_slope_of_the_reweighted_warped_energy(name):
+    probe = Probe.named(name)
+    reading = probe.run()
+    weights = reading.batch.weights[0] * np.exp(-2 * probe.log_psi())
+    direction = np.random.default_rng(5).normal(size=probe.positions.shape) / 3
+    fractions = functools.partial(
+        warp_fractions, reading.model.lattice, probe.positions, reading.model.system.charges
+    )
+    flow = fractions(probe.electrons) @ direction
+    slopes = [
+        derivative(lambda h, e=e: fractions(probe.electrons + h * e) @ direction, 1e-5) for e in np.eye(3)
+    ]
+
+    def energy(h):
+        jacobians = np.linalg.det(np.eye(3) + h * np.stack(slopes, axis=-1)).prod(axis=1)
+        moved = probe.changed(positions=probe.positions + h * direction, electrons=probe.electrons + h * flow)
+        return _reweighted_energy(moved, weights, jacobians)
+
+    assert -(_assembled(reading)[0] * direction).sum() == pytest.approx(derivative(energy), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", CELLS)
+def test_all_six_stresses_are_slopes_of_the_reweighted_energy(name):
+    probe = Probe.named(name)
+    reading = probe.run()
+    weights = reading.batch.weights[0] * np.exp(-2 * probe.log_psi())
+    expected = []
+    for a, b in [(0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1)]:
+        strain = np.outer(np.eye(3)[a], np.eye(3)[b]) / 2
+        expected.append(
+            derivative(lambda h, s=strain: _reweighted_energy(probe.strained(h * (s + s.T)), weights), 1e-4)
+        )
+    assert_close(_assembled(reading)[1] * reading.model.system.volume, np.array(expected))
+
+
+@pytest.mark.parametrize("name", ["cell", "twisted cell", "overlapping cores"])
+def test_truncations_change_forces_by_under_a_millielectronvolt_per_angstrom(name, monkeypatch):
+    probe = Probe.named(name)
+    probe = probe.changed(electrons=probe.run(sweeps=40).electrons)
+    exact = _assembled(probe.run())[0]
+    rule = probe.run().model.hamiltonian.pseudopotential.points
+    monkeypatch.undo()
+    # The rule goes by the potential's range, and must be the same on both sides.
+    monkeypatch.setattr("qmcforce.realspace.hamiltonian.pseudopotential_tables._rule", lambda *_: rule)
+    assert 0 < np.abs(_assembled(probe.run())[0] - exact).max() * 51.4 < 1e-3
+
+
+def test_determinant_locality_changes_the_energy_and_its_adjoint_together(monkeypatch):
+    probe = Probe.named("overlapping cores")
+    usual = probe.energies()
+    monkeypatch.setattr(
+        "qmcforce.realspace.model.make_pseudopotential",
+        lambda *arguments: make_pseudopotential(*arguments)._replace(determinant_locality=True),
+    )
+    direction = np.random.default_rng(6).normal(size=probe.positions.shape) / 3
+    assert np.abs(probe.energies() - usual).max() > 1e-3
+    assert_close(
+        (probe.run().gradients("energy")[:, -2:] * direction).sum(axis=(1, 2)),
+        derivative(lambda h: probe.changed(positions=probe.positions + h * direction).energies()),
+    )
