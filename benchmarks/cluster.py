@@ -11,7 +11,7 @@ from benchmarks.sampling import make_sampler
 from qmcforce import meanfield
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.gradient import sample_gradient
-from qmcforce.realspace.optimize.parametrisation import Chart
+from qmcforce.realspace.optimize.parametrisation import Parametrisation
 from qmcforce.realspace.vmc.equilibration import equilibrate
 from qmcforce.realspace.vmc.production import produce
 from qmcforce.runtime.parallel import Team
@@ -62,12 +62,14 @@ def main() -> None:
     production.estimate.covariance(team)
     serial["sums"] = team.take("the final covariance")
 
-    seconds, chart = timed(Chart, sampler.parameters, (system.n_up, system.n_down), True)
-    gradient_seconds, gradient = timed(sample_gradient, sampler, 32, chart.directions, True, True)
+    seconds, parametrisation = timed(Parametrisation, sampler.parameters, (system.n_up, system.n_down), True)
+    gradient_seconds, gradient = timed(sample_gradient, sampler, 32, parametrisation.directions, True, True)
     serial["sums"] += team.take("one optimisation step")
     settling = gradient_seconds - gradient.estimate.samples * per_sample
     serial["optimiser"] = (
-        seconds + timed(chart.step, np.zeros(chart.size), gradient, 32)[0] + max(settling, 0)
+        seconds
+        + timed(parametrisation.step, np.zeros(parametrisation.size), gradient, 32)[0]
+        + max(settling, 0)
     )
 
     print(

@@ -58,7 +58,7 @@ def pair_jastrow(trial, hamiltonian, walkers, tape):
     terms, particles, total = trial.jastrow.radial, walkers.particles, splat(0.0)
     for i in range(2 * len(walkers.values)):
         total += radial.radial_at(terms, particles, i // 2, particles[i // 2])
-    walkers.antisymmetric.closeness[0] = total + radial.radial_laplacian(terms, particles, tape.log)
+    walkers.antisymmetric.node_proximity[0] = total + radial.radial_laplacian(terms, particles, tape.log)
     radial.radial_kinetic_adjoint(terms, particles, False, tape.energy, tape.log)
 
 

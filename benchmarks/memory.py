@@ -8,7 +8,7 @@ from benchmarks.cases import case
 from benchmarks.sampling import make_sampler
 from qmcforce.calculators import QMC
 from qmcforce.realspace.optimize.gradient import sample_gradient
-from qmcforce.realspace.optimize.parametrisation import Chart
+from qmcforce.realspace.optimize.parametrisation import Parametrisation
 
 
 def report(label: str) -> None:
@@ -31,12 +31,14 @@ def main() -> None:
         # Every step of an optimisation needs the same memory, whatever its number of samples.
         sampler = make_sampler(atoms, threads=2)
         system = sampler.model.system
-        chart = Chart(sampler.parameters, (system.n_up, system.n_down), orbitals=True)
-        step = chart.step(
-            np.zeros(chart.size), sample_gradient(sampler, 128, chart.directions, True, True), 128
+        parametrisation = Parametrisation(sampler.parameters, (system.n_up, system.n_down), orbitals=True)
+        step = parametrisation.step(
+            np.zeros(parametrisation.size),
+            sample_gradient(sampler, 128, parametrisation.directions, True, True),
+            128,
         )
-        sampler.use(chart.parameters(step.change / np.sqrt(step.squared_length)))
-        report(f"{name}, one optimisation step of {chart.size} parameters")
+        sampler.use(parametrisation.parameters(step.change / np.sqrt(step.squared_length)))
+        report(f"{name}, one optimisation step of {parametrisation.size} parameters")
 
 
 if __name__ == "__main__":

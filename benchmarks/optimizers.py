@@ -15,7 +15,7 @@ from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.method import starting
 from qmcforce.realspace.method.refinements import refined
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import Optimiser, Report
+from qmcforce.realspace.optimize.driver import OptimisationRecord, Optimiser
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.equilibration import equilibrate
 from qmcforce.realspace.vmc.production import produce
@@ -33,7 +33,7 @@ class Run(NamedTuple):
     energy: float  # of the result, in hartree
     error: float
     variance: float
-    report: Report
+    report: OptimisationRecord
     sampler: Sampler
 
 
@@ -42,7 +42,7 @@ class _Clock(Progress):
 
     def __init__(self) -> None:
         super().__init__()
-        self.report, self.readings, self._started = Report(), [], time.process_time()
+        self.report, self.readings, self._started = OptimisationRecord(), [], time.process_time()
 
     def update(self, *_: Any) -> None:
         self.readings.append((time.process_time() - self._started, self.report.samples))
@@ -66,7 +66,7 @@ def optimise(atoms: Atoms, final_samples: int, **given: Any) -> Run:
         sampler, Goal.from_settings(settings, len(atoms)), clock, orbitals=True, method=settings.optimizer
     )
     clock.report = optimiser.report
-    optimum = optimiser.run(Report(), None)
+    optimum = optimiser.run(OptimisationRecord(), None)
     equilibrate(sampler, Progress(), fresh=True)
     final = produce(sampler, Goal(False, np.inf, np.inf, final_samples, np.inf), Progress()).estimate
     steps = np.hstack([clock.readings, np.array(optimum.history)[:, :2] / Hartree])

@@ -38,7 +38,7 @@ def make_sampler(atoms: Atoms, threads: int = 1, team: Team | None = None, **set
     parameters = Parameters(model.starting_jastrow(True), (Orbitals(twist, 1.0, field),))
     parameters = in_ansatz(parameters, system, checked, False)[0]
     ensemble = Ensemble.scattered(system, threads, rng)
-    ensemble.step, ensemble.per_closeness = 0.37, 0.01
+    ensemble.step, ensemble.epsilon_squared = 0.37, 0.01
     seeds = np.random.SeedSequence(team.rank)
     sampler = Sampler(model, parameters, [ensemble], 1, seeds, ThreadPoolExecutor(threads), team)
     sampler.prepare(lambda: None)

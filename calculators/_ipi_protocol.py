@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr, Hartree
 
-from qmcforce.calculators._ipi_socket import Stream
+from qmcforce.calculators._ipi_socket import SocketStream
 from qmcforce.errors import InputError, RunError
 
 _HEADER_BYTES = 12
@@ -41,7 +41,7 @@ class Answer:
 class Conversation:
     """Turns i-PI's messages into requests, and answers into messages."""
 
-    def __init__(self, stream: Stream, atom_count: int) -> None:
+    def __init__(self, stream: SocketStream, atom_count: int) -> None:
         self._stream = stream
         self._atom_count = atom_count
         self._state = b"NEEDINIT"

@@ -45,7 +45,7 @@ class Address:
         return self.name if self.port is None else f"{self.name}:{self.port}"
 
 
-class Stream:
+class SocketStream:
     """A connected socket. `timeout` bounds every pause inside a message, in seconds.
 
     It reads ahead. A socket that is closed with unread bytes resets the connection, and a reset ends

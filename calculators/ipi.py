@@ -20,7 +20,7 @@ from qmcforce.calculators._ipi_beads import BeadCalculators, Evaluation
 from qmcforce.calculators._ipi_noise import ForceNoise, Thermostat
 from qmcforce.calculators._ipi_protocol import Answer, Conversation, Geometry
 from qmcforce.calculators._ipi_restart import RestartFile
-from qmcforce.calculators._ipi_socket import Address, Stream
+from qmcforce.calculators._ipi_socket import Address, SocketStream
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
@@ -171,7 +171,7 @@ class IPIClient:
 
         def connect() -> None:
             nonlocal conversation
-            stream = Stream(self._address, self._wait, self._timeout)
+            stream = SocketStream(self._address, self._wait, self._timeout)
             cleanup.callback(stream.close)
             conversation = Conversation(stream, len(self._atoms))
 

@@ -13,7 +13,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from qmcforce.errors import InputError, RunError
 
 Results = dict[str, Any]
-State = dict[str, Any]
+SavedState = dict[str, Any]
 
 
 def evaluate(atoms: Atoms) -> Results:
@@ -55,11 +55,11 @@ def holding(atoms: Atoms, results: Results) -> SinglePointCalculator:
     return calculator
 
 
-def calculator_state(calculator: Any) -> State | None:
+def calculator_state(calculator: Any) -> SavedState | None:
     return calculator.get_state() if hasattr(calculator, "get_state") else None
 
 
-def restore_calculator(calculator: Any, state: State | None) -> None:
+def restore_calculator(calculator: Any, state: SavedState | None) -> None:
     if state is not None:
         calculator.set_state(state)
 

@@ -8,14 +8,14 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce.dynamics._checks import count, positive
-from qmcforce.dynamics._evaluation import State
-from qmcforce.dynamics._thermal import Sampler
+from qmcforce.dynamics._evaluation import SavedState
+from qmcforce.dynamics._thermal import ThermalIntegrator
 
 # The largest share of the random motion that force noise may supply. Beyond 1/4, `_lead` has no solution.
 _LARGEST_NOISE_SHARE = 0.15
 
 
-class FirstOrderLangevin(Sampler):
+class FirstOrderLangevin(ThermalIntegrator):
     """Samples the canonical distribution of positions, with small moves along stiff directions.
 
     The method is that of Mazzola and Sorella, as given by Nakano et al., JCP 152, 204121 (2020), Sec. VIII C:
@@ -73,7 +73,7 @@ class FirstOrderLangevin(Sampler):
             "regularization": self.regularization,
         }
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         return super().get_state() | {
             "moves": self._moves,
             "mean_covariance": self._mean_covariance,
@@ -82,7 +82,7 @@ class FirstOrderLangevin(Sampler):
             "lag": self._lag,
         }
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         super().set_state(state)
         self._moves = int(state["moves"])
         self._mean_covariance, self._metric = state["mean_covariance"], state["metric"]

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from ase import units
 
-from qmcforce.dynamics._evaluation import State
+from qmcforce.dynamics._evaluation import SavedState
 
 _MEMORY = 200  # steps
 # The most heating that the correction is trusted to remove.
@@ -57,7 +57,7 @@ class NoisyKick:
             "or raise samples, or shorten timestep"
         )
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         return {
             "count": self._count,
             "mean": self._mean,
@@ -67,7 +67,7 @@ class NoisyKick:
             "spread": self._spread,
         }
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         self._count, self._scatter, self._spread = state["count"], state["scatter"], state["spread"]
         self._mean, self._previous, self._change = state["mean"], state["previous"], state["change"]
 

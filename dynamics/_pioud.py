@@ -9,10 +9,10 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcforce.dynamics._checks import count, positive
-from qmcforce.dynamics._evaluation import Results, State, calculator_of, checked, evaluate, holding
+from qmcforce.dynamics._evaluation import Results, SavedState, calculator_of, checked, evaluate, holding
 from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.dynamics._ring import FreeRing
-from qmcforce.dynamics._thermal import Sampler
+from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
 
 _AVERAGED = (
@@ -27,7 +27,7 @@ _AVERAGED = (
 )
 
 
-class PIOUD(Sampler):
+class PIOUD(ThermalIntegrator):
     """Path-integral Ornstein–Uhlenbeck dynamics (Nakano et al., JCP 152, 204121, 2020, Sec. VIII B).
 
     A step is one kick by the physical forces, damped to balance their noise, and then the exact motion of
@@ -121,7 +121,7 @@ class PIOUD(Sampler):
     def todict(self) -> dict[str, Any]:
         return super().todict() | {"friction": self.friction, "beads": self.beads}
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         return super().get_state() | {
             "kick": self._kick.get_state(),
             "offsets": self._offsets,
@@ -129,7 +129,7 @@ class PIOUD(Sampler):
             "bead_results": self.bead_results,
         }
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         super().set_state(state)
         self._kick.set_state(state["kick"])
         self._offsets, self._internal_momenta = state["offsets"], state["internal_momenta"]

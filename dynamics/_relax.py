@@ -15,7 +15,7 @@ from qmcforce.dynamics import _coordinates
 from qmcforce.dynamics._checks import count, positive
 from qmcforce.dynamics._evaluation import (
     Results,
-    State,
+    SavedState,
     calculator_of,
     calculator_state,
     default_communicator,
@@ -160,7 +160,7 @@ class NoisyRelax(Dynamics):
             "fmax": self.fmax,
         }
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         """All that `set_state` needs to continue bit for bit, the calculator's own state included."""
         return {
             "steps": self.nsteps,
@@ -173,7 +173,7 @@ class NoisyRelax(Dynamics):
             "calculator": calculator_state(self._atoms.calc),
         }
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         """Continue from `get_state` of an optimiser made with the same arguments and starting cell."""
         self.nsteps, self._symmetries = int(state["steps"]), int(state["symmetries"])
         self._set_geometry(state["geometry"])

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.dynamics._evaluation import State
+from qmcforce.dynamics._evaluation import SavedState
 
 _FIRST_CURVATURE = 50.0  # eV/Å²
 _LEAST_CURVATURE = 0.02
@@ -22,7 +22,7 @@ _ANHARMONICITY = 4.0
 _WIDEST_CLOUD = 0.03  # Å
 
 
-class Estimate(NamedTuple):
+class MinimumEstimate(NamedTuple):
     position: np.ndarray
     covariance: np.ndarray
     # The mean force of the points behind the estimate, and its RMS error along a free direction.
@@ -49,7 +49,7 @@ class Search:
         empty = np.zeros((0, size))
         return cls(_FIRST_CURVATURE * np.eye(size), np.eye(size), np.zeros((size, size)), empty, empty)
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         return {
             "hessian": self.hessian,
             "basis": self.basis,
@@ -61,7 +61,7 @@ class Search:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Search:
+    def from_state(cls, state: SavedState) -> Search:
         return cls(
             hessian=state["hessian"],
             basis=state["basis"],
@@ -97,7 +97,7 @@ class Search:
         self.forces = np.vstack([self.forces[first:], force])
         self.variances = np.append(self.variances[first:], variance)
 
-    def estimate(self, maxstep: float) -> Estimate:
+    def estimate(self, maxstep: float) -> MinimumEstimate:
         """The minimum, as a Newton step from the mean of the later points."""
         points = min(len(self.positions), max(self.cycle, 3 * len(self.positions) // 4))
         variances = self.variances[-points:]
@@ -110,7 +110,7 @@ class Search:
         covariance = variance * inverse @ self.noise_shape @ inverse
         covariance += (axes * (doubts / curvatures * (axes.T @ step)) ** 2) @ axes.T
         position = weights @ self.positions[-points:] + step
-        return Estimate(position, covariance, force, np.sqrt(variance), points, curvatures, axes)
+        return MinimumEstimate(position, covariance, force, np.sqrt(variance), points, curvatures, axes)
 
     def next_position(self, fmax: float, maxstep: float) -> np.ndarray:
         estimate = self.estimate(maxstep)

@@ -8,13 +8,13 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcforce.dynamics._checks import positive
-from qmcforce.dynamics._evaluation import State
+from qmcforce.dynamics._evaluation import SavedState
 from qmcforce.dynamics._kick import NoisyKick
-from qmcforce.dynamics._thermal import Sampler
+from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
 
 
-class SecondOrderLangevin(Sampler):
+class SecondOrderLangevin(ThermalIntegrator):
     """Langevin dynamics for noisy forces, by the NOGIN scheme of Matthews and Weare (2018).
 
     `timestep` is in ASE's unit of time and `friction` in its inverse. `friction` is the least friction:
@@ -52,10 +52,10 @@ class SecondOrderLangevin(Sampler):
     def todict(self) -> dict[str, Any]:
         return super().todict() | {"friction": self.friction}
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         return super().get_state() | {"kick": self._kick.get_state()}
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         super().set_state(state)
         self._kick.set_state(state["kick"])
 

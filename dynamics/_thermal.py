@@ -17,7 +17,7 @@ from ase.md.md import MolecularDynamics
 from qmcforce.dynamics._checks import count
 from qmcforce.dynamics._evaluation import (
     Results,
-    State,
+    SavedState,
     calculator_of,
     calculator_state,
     default_communicator,
@@ -27,7 +27,7 @@ from qmcforce.dynamics._evaluation import (
 from qmcforce.errors import InputError, QMCWarning
 
 
-class Sampler(MolecularDynamics):
+class ThermalIntegrator(MolecularDynamics):
     """A thermal integrator that evaluates the forces once in a step, and leaves the atoms there."""
 
     def __init__(
@@ -112,7 +112,7 @@ class Sampler(MolecularDynamics):
     def todict(self) -> dict[str, Any]:
         return super().todict() | {"temperature_K": self.temperature_K, "fixcm": self.fixcm}
 
-    def get_state(self) -> State:
+    def get_state(self) -> SavedState:
         """All that `set_state` needs to continue bit for bit, the calculator's own state included."""
         return {
             "steps": self.nsteps,
@@ -125,7 +125,7 @@ class Sampler(MolecularDynamics):
             "calculators": [calculator_state(calculator) for calculator in self._calculators()],
         }
 
-    def set_state(self, state: State) -> None:
+    def set_state(self, state: SavedState) -> None:
         """Continue from `get_state` of an integrator that was made with the same arguments."""
         self.nsteps = int(state["steps"])
         self.atoms.positions = state["positions"]

@@ -48,12 +48,14 @@ def pfaffian(matrix):
 
 
 def _determinants(up, down):
-    closeness = sum((abs(a) ** 2).sum(axis=1) @ (abs(np.linalg.inv(a)) ** 2).sum(axis=0) for a in (up, down))
-    return np.linalg.det(up) * np.linalg.det(down), closeness
+    node_proximity = sum(
+        (abs(a) ** 2).sum(axis=1) @ (abs(np.linalg.inv(a)) ** 2).sum(axis=0) for a in (up, down)
+    )
+    return np.linalg.det(up) * np.linalg.det(down), node_proximity
 
 
 def antisymmetric(form, up, down):
-    """Φ and its closeness to a node, from the orbitals' values at each spin's electrons."""
+    """Φ and its node proximity, from the orbitals' values at each spin's electrons."""
     if isinstance(form, Slater):
         return _determinants(up @ form.occupied[0], down @ form.occupied[-1])
     if isinstance(form, Multideterminant):

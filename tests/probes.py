@@ -12,7 +12,7 @@ from qmcforce.kernels.lanes import plain
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.method.refinements import refined
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.basis_parametrisation import BasisChart
+from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.metropolis import Moves
@@ -108,8 +108,10 @@ class Probe:
             0
         ]
         if parameters.basis:
-            chart = BasisChart(parameters.basis, model)
-            parameters = parameters.with_basis(chart.basis(rng.normal(0, 0.05, chart.size)))
+            parametrisation = BasisParametrisation(parameters.basis, model)
+            parameters = parameters.with_basis(
+                parametrisation.basis(rng.normal(0, 0.05, parametrisation.size))
+            )
         jastrow, (orbitals,) = parameters.jastrow, parameters.orbitals
         directions = jastrow.free_directions()
         change = directions @ rng.normal(0, 0.05, directions.shape[1])

@@ -105,15 +105,15 @@ class Twin:
         translations = lattice_points(self.system.lattice, 16)
         return translations[np.argsort(np.linalg.norm(translations, axis=1))]
 
-    def phi_and_closeness(self, electrons):
+    def phi_and_node_proximity(self, electrons):
         values = self.basis(electrons) @ self.orbitals
         return antisymmetric(self.form, values[~self.is_down], values[self.is_down])
 
     def psi(self, electrons):
-        return self.phi_and_closeness(electrons)[0] * np.exp(self.jastrow_exponent(electrons))
+        return self.phi_and_node_proximity(electrons)[0] * np.exp(self.jastrow_exponent(electrons))
 
-    def closeness(self, electrons):
-        return self.phi_and_closeness(electrons)[1]
+    def node_proximity(self, electrons):
+        return self.phi_and_node_proximity(electrons)[1]
 
     def radial(self, function, displacement):
         r = np.linalg.norm(self.images(displacement), axis=-1).min()

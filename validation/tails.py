@@ -25,7 +25,7 @@ Tail = tuple[np.ndarray, np.ndarray]
 def force_terms() -> tuple[np.ndarray, np.ndarray]:
     """Each sample's deviation in one force component, in Ha/bohr, and its weight: (steps, walkers)."""
     sampler, rows = make_sampler(H3), []
-    sampler.sweeps, sampler.ensembles[0].per_closeness = 2, 0.05
+    sampler.sweeps, sampler.ensembles[0].epsilon_squared = 2, 0.05
 
     def keep(twist: int, thread: int, batch: Batch) -> None:
         rows.append(np.stack([batch.weights, batch.energies, batch.slopes[:, 0, 2], batch.slopes[:, 1, 2]]))

@@ -1,1 +1,1 @@
-"""Trial wavefunctions and their kernels. Private: imports nothing else of the project."""
+"""Trial wavefunctions and their kernels."""

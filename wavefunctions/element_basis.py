@@ -25,7 +25,7 @@ class TunedBasis:
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class ShellLayout:
     """The shells that the kernels evaluate for one element: its own, any slope shells, any rounding."""
 
     shells: list[Shell]
@@ -51,10 +51,10 @@ class ElementBasis:
         """The shell of each primitive."""
         return np.repeat(np.arange(len(self.shells)), [len(shell.exponents) for shell in self.shells])
 
-    def layout(self, primitives: np.ndarray | None = None, with_slopes: bool = False) -> Layout:
+    def layout(self, primitives: np.ndarray | None = None, with_slopes: bool = False) -> ShellLayout:
         n = len(self.shells)
         if primitives is None:
-            return self._rounded(Layout(list(self.shells), np.eye(n), np.zeros((0, n, n))))
+            return self._rounded(ShellLayout(list(self.shells), np.eye(n), np.zeros((0, n, n))))
         own = [_with_primitives(shell, primitives[self.owners == k]) for k, shell in enumerate(self.shells)]
         shells, slopes = self._slope_shells(own, primitives) if with_slopes else (own, np.zeros((0, n, n)))
         overlaps = _overlaps(shells, [*own, *self.shells])
@@ -64,9 +64,9 @@ class ElementBasis:
             # The derivative of the normal equations for `mixing`.
             missed = np.linalg.solve(mixing.T, (original - metric @ mixing).T).T
             slopes[:, :n] += np.linalg.solve(metric[:n], slopes.mT @ missed - metric.T @ slopes)
-        return self._rounded(Layout(shells, np.pad(mixing, [(0, len(shells) - n), (0, 0)]), slopes))
+        return self._rounded(ShellLayout(shells, np.pad(mixing, [(0, len(shells) - n), (0, 0)]), slopes))
 
-    def to_functions(self, layout: Layout) -> np.ndarray:
+    def to_functions(self, layout: ShellLayout) -> np.ndarray:
         """(functions of the layout, AOs)."""
         (shell, m), (own_shell, own_m) = function_labels(layout.shells), function_labels(self.shells)
         return (layout.mixing[np.ix_(shell, own_shell)] * (m[:, None] == own_m)) @ self.expansion
@@ -105,11 +105,11 @@ class ElementBasis:
             )
         return shells, slopes.reshape(2 * len(primitives), -1, len(own))[:, : len(shells)]
 
-    def _rounded(self, layout: Layout) -> Layout:
+    def _rounded(self, layout: ShellLayout) -> ShellLayout:
         if self.rounding is None:
             return layout
         rounded = np.vstack([np.eye(len(layout.shells)), [slope_at_nucleus(s) for s in layout.shells]])
-        return Layout([*layout.shells, self.rounding], rounded @ layout.mixing, rounded @ layout.slopes)
+        return ShellLayout([*layout.shells, self.rounding], rounded @ layout.mixing, rounded @ layout.slopes)
 
 
 def function_labels(shells: Sequence[Shell]) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from qmcforce.kernels.compiling import kernel
 from qmcforce.kernels.lanes import Array, clear, row, splat, zeros
 from qmcforce.wavefunctions.antisymmetric.core import rebuild
-from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, State, make_state
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, make_state
 from qmcforce.wavefunctions.basis import Basis, add_values
 from qmcforce.wavefunctions.harmonics import make_harmonics
 from qmcforce.wavefunctions.jastrow.collective import (
@@ -39,7 +39,7 @@ class Walkers(NamedTuple):
 
     particles: Array  # the electrons, spin up first, then the nuclei
     values: Array  # (electrons, functions) X, valid after `refresh` or a measurement
-    antisymmetric: State
+    antisymmetric: FormState
     collective: CollectiveState
     scratch: FeatureScratch
 

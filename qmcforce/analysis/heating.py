@@ -9,7 +9,7 @@ import numpy as np
 from ase import units
 
 from qmcforce.analysis.series import Series
-from qmcforce.store.run_reader import Run, read_run
+from qmcforce.store.run_reader import RecordedRun, read_run
 
 _NEEDED = ("positions", "energy", "forces", "forces_error")
 _CHUNK_FRAMES = 1000
@@ -17,7 +17,7 @@ _CHUNK_FRAMES = 1000
 _MOST_STRETCHES = 64
 
 
-def stray_heating(path: str | os.PathLike[str], run: Run) -> Series | None:
+def stray_heating(path: str | os.PathLike[str], run: RecordedRun) -> Series | None:
     """For equal stretches of a `langevin2` run, the rise in kelvin that their work would sustain.
 
     A force that is the slope of the energy does no net work, and noise does a known amount. What is left
@@ -38,7 +38,7 @@ def stray_heating(path: str | os.PathLike[str], run: Run) -> Series | None:
     return Series(run.frames["step"][starts], np.add.reduceat(work, starts) / (length * cooling.mean()))
 
 
-def _balance(run: Run) -> np.ndarray:
+def _balance(run: RecordedRun) -> np.ndarray:
     """Two rows, in eV for each step: the stray work, and what the friction takes for each kelvin."""
     frames, options = run.frames, run.header["options"]
     timestep, kT = options["timestep_fs"] * units.fs, options["temperature_K"] * units.kB

@@ -12,7 +12,7 @@ from qmcforce.analysis.heating import stray_heating
 from qmcforce.analysis.pairs import PairCorrelation, hydrogen_partners, pair_correlations
 from qmcforce.analysis.series import Average, Series, average, drifts, equilibration_length
 from qmcforce.errors import InputError
-from qmcforce.store.run_reader import Run, read_run
+from qmcforce.store.run_reader import RecordedRun, read_run
 
 THERMAL_METHODS = ("langevin2", "langevin1", "pioud")
 LONGEST_BOND = 1.0  # Å
@@ -73,7 +73,7 @@ def analyse(
     )
 
 
-def _structures(path: str | os.PathLike[str], run: Run) -> Series:
+def _structures(path: str | os.PathLike[str], run: RecordedRun) -> Series:
     """The positions whose distribution is the most exact, as (frames, beads, N, 3)."""
     name = {"langevin2": "whole_step_positions", "pioud": "bead_positions"}.get(
         run.header["method"], "positions"
@@ -84,7 +84,7 @@ def _structures(path: str | os.PathLike[str], run: Run) -> Series:
     return Series(steps, positions.reshape(len(positions), -1, *positions.shape[-2:]))
 
 
-def _thermodynamics(run: Run) -> dict[str, Series]:
+def _thermodynamics(run: RecordedRun) -> dict[str, Series]:
     frames = run.frames
     values = {name: frames[name] for name in (*_RECORDED, *_CORRECTIONS) if name in frames}
     if "kinetic_energy" in values:
@@ -105,7 +105,7 @@ def _thermodynamics(run: Run) -> dict[str, Series]:
     }
 
 
-def _molecules(run: Run, structures: Series, longest_bond: float) -> dict[str, Series]:
+def _molecules(run: RecordedRun, structures: Series, longest_bond: float) -> dict[str, Series]:
     if np.count_nonzero(run.atoms.numbers == 1) < 2:
         return {}
     steps, partners = structures.steps, hydrogen_partners(run.atoms, structures.values, longest_bond)

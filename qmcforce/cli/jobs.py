@@ -13,7 +13,7 @@ from qmcforce.cli.structure_argument import add_structure_argument, structure_ar
 from qmcforce.errors import InputError
 
 if TYPE_CHECKING:
-    from qmcforce.runs.job import Outcome
+    from qmcforce.runs.job import JobEnd
 
 
 def bounded(
@@ -51,7 +51,7 @@ def add_output_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> Outcome:
+def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> JobEnd:
     from qmcforce.runs.job import Job, run_job
     from qmcforce.settings import Settings
 
@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> 
     )
 
 
-def report_stop(outcome: Outcome) -> int:
+def report_stop(outcome: JobEnd) -> int:
     """Say that a signal stopped the run, and return the shell's status for that signal."""
     import signal
 

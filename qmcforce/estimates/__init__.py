@@ -1,1 +1,1 @@
-"""From samples to results: blocks, error bars, the stopping rule and extrapolation. Every method uses them."""
+"""From samples to results, for every method: blocks, error bars, the stopping rule, extrapolation."""

@@ -11,7 +11,7 @@ from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
-from qmcforce.meanfield.scf import Model, Problem, Solution
+from qmcforce.meanfield.scf import ScfModel, ScfProblem, ScfSolution
 from qmcforce.system import System
 
 _SMALLEST_OVERLAP_EIGENVALUE = 1e-7
@@ -47,7 +47,7 @@ def solve(
                 f"The basis is so nearly dependent here that only {span.shape[1]} orbitals remain for "
                 f"{system.n_up} electrons of one spin: check the geometry, or choose a less diffuse basis"
             )
-        problem = Problem(model, span, system.n_up, system.n_down)
+        problem = ScfProblem(model, span, system.n_up, system.n_down)
         if previous is None:
             levels, vectors = problem.first_orbitals()
         else:
@@ -78,7 +78,7 @@ def molecular_model(mol: Any, functional: str, spins: int) -> MolecularLda | Pys
     return PyscfModel(mol, functional, None, spins)
 
 
-def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[Model, np.ndarray]:
+def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[ScfModel, np.ndarray]:
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
     spins = 1 if system.n_up == system.n_down else 2
     if system.lattice is None:
@@ -125,7 +125,7 @@ def _orthonormalised(vectors: np.ndarray, span: np.ndarray) -> np.ndarray:
     return np.linalg.qr(vectors if np.iscomplexobj(span) else vectors.real)[0].astype(span.dtype)
 
 
-def _converge_filled(problem: Problem, start: np.ndarray, functional: str) -> Solution:
+def _converge_filled(problem: ScfProblem, start: np.ndarray, functional: str) -> ScfSolution:
     tolerance = _HARTREE_FOCK_GRADIENT if functional == "hf" else _KOHN_SHAM_GRADIENT
     solution = problem.iterate(start, tolerance, _CYCLES // 2)
     # Slow progress at the very end comes from flat directions, such as turning an open p shell.
@@ -142,7 +142,9 @@ def _converge_filled(problem: Problem, start: np.ndarray, functional: str) -> So
     return solution
 
 
-def _converge_smeared(problem: Problem, levels: np.ndarray, start: np.ndarray, functional: str) -> Solution:
+def _converge_smeared(
+    problem: ScfProblem, levels: np.ndarray, start: np.ndarray, functional: str
+) -> ScfSolution:
     for temperature, damping in ((_SMEARING, 1.0), (_SMEARING, 0.3), (4 * _SMEARING, 0.3)):
         solution = problem.iterate_smeared(levels, start, temperature, _FIELD_CHANGE, _CYCLES, damping)
         if solution.residual < _FIELD_CHANGE:

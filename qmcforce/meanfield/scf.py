@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg, optimize, special
 
 
-class Model(Protocol):
+class ScfModel(Protocol):
     """A mean-field Hamiltonian. Its *field* is the array that is made self-consistent."""
 
     overlap: np.ndarray
@@ -29,7 +29,7 @@ class Model(Protocol):
         """The step to take when the output field differs from the input by `change`."""
 
 
-class Solution(NamedTuple):
+class ScfSolution(NamedTuple):
     vectors: np.ndarray
     levels: np.ndarray
     energy: float
@@ -64,10 +64,10 @@ def fermi_occupations(levels: np.ndarray, count: int, temperature: float) -> np.
     return filling(optimize.brentq(lambda level: filling(level).sum() - count, *bounds, xtol=1e-14))
 
 
-class Problem:
+class ScfProblem:
     """A model with `counts` electrons of each spin, in the orthonormal basis `span` (n_ao, n_mo)."""
 
-    def __init__(self, model: Model, span: np.ndarray, n_up: int, n_down: int) -> None:
+    def __init__(self, model: ScfModel, span: np.ndarray, n_up: int, n_down: int) -> None:
         self.model, self.span = model, span
         self.counts = (n_up,) if n_up == n_down else (n_up, n_down)
         self.size = span.shape[1]
@@ -78,7 +78,7 @@ class Problem:
         """Levels and vectors in the field of superposed atoms."""
         return np.linalg.eigh(self._focks(self.model.first_field()).mean(axis=0))
 
-    def iterate(self, vectors: np.ndarray, tolerance: float, cycles: int, shift: float = 0.0) -> Solution:
+    def iterate(self, vectors: np.ndarray, tolerance: float, cycles: int, shift: float = 0.0) -> ScfSolution:
         """Whole occupations: Roothaan steps with Pulay's extrapolation on the orbital gradient.
 
         A level `shift` holds the occupied orbitals where levels would otherwise swap places.
@@ -96,7 +96,7 @@ class Problem:
             vectors = np.linalg.eigh(pulay.extrapolate(fock, gradient) - 2 * shift * density)[1]
             if len(focks) == 2 and not shift:
                 vectors = self._open_shell_first(vectors, focks[0])
-        return Solution(*self._canonical(vectors, fock), energy, residual)
+        return ScfSolution(*self._canonical(vectors, fock), energy, residual)
 
     def minimise(self, vectors: np.ndarray, cycles: int) -> np.ndarray:
         """Whole occupations: go downhill over rotations exp(K) of `vectors`. Slow, but cannot oscillate."""
@@ -132,7 +132,7 @@ class Problem:
         tolerance: float,
         cycles: int,
         damping: float = 1.0,
-    ) -> Solution:
+    ) -> ScfSolution:
         """Fermi occupations, for metals: Pulay's extrapolation on the change of the field.
 
         The energy returned is that of the lowest orbitals, wholly filled.
@@ -148,7 +148,7 @@ class Problem:
             if not residual >= tolerance:
                 break
             field = pulay.extrapolate(field + damping * self.model.screen(change), change)
-        return Solution(vectors, levels, self._field(vectors, self.filled)[1], residual)
+        return ScfSolution(vectors, levels, self._field(vectors, self.filled)[1], residual)
 
     def _smeared(self, levels: np.ndarray, temperature: float) -> np.ndarray:
         return np.array([fermi_occupations(levels, count, temperature) for count in self.counts])

@@ -12,7 +12,7 @@ from qmcforce.errors import InputError
 from qmcforce.observables._averages import blocks_per_chain
 from qmcforce.observables._density import Density
 from qmcforce.observables._energy import EnergyParts, KineticCheck
-from qmcforce.observables._pairs import PairCorrelation
+from qmcforce.observables._pairs import ElectronPairs
 from qmcforce.observables._polarisation import BerryPhase, Dipole
 from qmcforce.observables._quantity import Quantity
 from qmcforce.observables._spin import SpinSquared
@@ -36,7 +36,7 @@ def choose_quantities(
     makers: dict[str, Callable[[], list[Quantity]]] = {
         "energy": lambda: [EnergyParts(model), KineticCheck()],
         "density": lambda: [Density(model.system, spacing)],
-        "pair_correlation": lambda: [PairCorrelation(model, width)],
+        "pair_correlation": lambda: [ElectronPairs(model, width)],
         "structure_factor": lambda: [StructureFactor(model, cutoff)],
         "spin_squared": lambda: [SpinSquared(model.system)],
         "dipole": lambda: [Dipole(model.system)],

@@ -127,7 +127,7 @@ def run_probe(
         for k in range(randoms.normals.shape[1]):
             sweep(trial, moves, walkers, randoms.steps[s, k], randoms.normals[s, k], randoms.uniforms[s, k])
         if len(readings.positions):
-            readings.weights[s] = guiding_weight(moves, walkers.antisymmetric.closeness[0])
+            readings.weights[s] = guiding_weight(moves, walkers.antisymmetric.node_proximity[0])
             for i in range(n):
                 readings.positions[s, i] = walkers.particles[i]
         for i in range(n if len(readings.kinetic) or len(readings.exchange) else 0):

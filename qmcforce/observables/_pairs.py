@@ -15,7 +15,7 @@ from qmcforce.wavefunctions.lattice import inscribed_radius
 _BEYOND_MOLECULE = 5.0 / Bohr
 
 
-class PairCorrelation(Quantity):
+class ElectronPairs(Quantity):
     """Results have three rows: all pairs, those of equal spin, and those of opposite spin."""
 
     def __init__(self, model: Model, bin_width: float) -> None:

@@ -17,7 +17,7 @@ from qmcforce.system import System
 from qmcforce.system.slater_sets import is_slater, slater_functions
 from qmcforce.system.twists import twist_at
 from qmcforce.wavefunctions.basis import Basis
-from qmcforce.wavefunctions.element_basis import ElementBasis, Layout, TunedBasis
+from qmcforce.wavefunctions.element_basis import ElementBasis, ShellLayout, TunedBasis
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor, Nucleus
 from qmcforce.wavefunctions.lattice import make_lattice
 from qmcforce.wavefunctions.shells import make_basis, pyscf_shells, spherical_expansion
@@ -29,7 +29,7 @@ class _Functions(NamedTuple):
     """The kernels' basis functions for one set of exponents and coefficients, and what is made from them."""
 
     tuned: TunedBasis | None
-    layouts: dict[str, Layout]
+    layouts: dict[str, ShellLayout]
     expansion: np.ndarray  # (functions, AOs)
     tables: dict[tuple[tuple[float, ...], bool], Basis]  # by twist and rounding
     orbitals: dict[MeanField, np.ndarray]
@@ -86,7 +86,7 @@ class Model:
             functions.orbitals[field] = functions.expansion @ field.orbitals
         return functions.orbitals[field]
 
-    def layouts(self, tuned: TunedBasis | None) -> dict[str, Layout]:
+    def layouts(self, tuned: TunedBasis | None) -> dict[str, ShellLayout]:
         """The shells of those functions, by element."""
         return self._functions(tuned).layouts
 

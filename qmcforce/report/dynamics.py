@@ -9,7 +9,7 @@ from qmcforce.analysis.series import FEWEST_INDEPENDENT_SAMPLES, blocking_curve
 from qmcforce.analysis.trajectory import WATCHED
 from qmcforce.report import plots
 from qmcforce.report.content import Report, Table
-from qmcforce.store.run_reader import Run
+from qmcforce.store.run_reader import RecordedRun
 
 _UNITS = {"K": 1.0, "eV": 1.0, "GPa": units.GPa, "": 1.0}
 _QUANTITIES = {
@@ -32,7 +32,7 @@ _TEMPERATURE_TOLERANCE, _HEATING_TOLERANCE = 0.05, 0.02
 _H2_VIBRATION_K = 6300.0  # ħω / k
 
 
-def fill(report: Report, path: str, run: Run) -> None:
+def fill(report: Report, path: str, run: RecordedRun) -> None:
     analysis = analyse(path)
     cut, averages = analysis.equilibration, analysis.averages
     rows = [
@@ -81,7 +81,7 @@ def _about_statistics(analysis: Analysis) -> list[str]:
     return notes
 
 
-def _about_nuclei(analysis: Analysis, run: Run) -> list[str]:
+def _about_nuclei(analysis: Analysis, run: RecordedRun) -> list[str]:
     notes, options, averages = [], run.header["options"], analysis.averages
     wanted, measured = options["temperature_K"], averages.get("temperature_K")
     stray = averages.get("stray_heating_K")

@@ -34,7 +34,7 @@ class Job:
     seed: int | None = None
 
 
-class Outcome(NamedTuple):
+class JobEnd(NamedTuple):
     dynamics: Any
     atoms: Atoms
     # All steps are taken, or the relaxation has converged.
@@ -51,7 +51,7 @@ def run_job(
     *,
     resume: bool = False,
     log: TextIO | None = None,
-) -> Outcome:
+) -> JobEnd:
     """Run until step `steps`, recording every frame in `output`.
 
     `make_calculator(seed, log)` returns an ASE calculator. If it has a state that changes, it needs
@@ -113,7 +113,7 @@ def run_job(
             signal = 0
             for _ in iterator:  # lets a relaxation move to its estimate
                 pass
-        return Outcome(dynamics, atoms, complete, signal)
+        return JobEnd(dynamics, atoms, complete, signal)
 
 
 def _check(job: Job, steps: int) -> None:

@@ -30,7 +30,7 @@ Frames = Sequence[Atoms | InputError]
 _LONGEST_MESSAGE = 400
 
 
-class Tally(NamedTuple):
+class LabelCount(NamedTuple):
     labelled: int
     failures: dict[int, str]
 
@@ -44,7 +44,7 @@ def label_frames(
     *,
     resume: bool = False,
     log: TextIO | None = None,
-) -> Tally:
+) -> LabelCount:
     """Label the frames that `output` lacks, each rank taking a share.
 
     `make_calculator(log)` returns a calculator for this rank alone, with `set(seed=...)`, `get_state` and
@@ -153,10 +153,10 @@ def _check_unchanged(frames: Frames, output: str | os.PathLike[str]) -> None:
             )
 
 
-def _tally(output: str | os.PathLike[str], writer: RunWriter) -> Tally:
+def _tally(output: str | os.PathLike[str], writer: RunWriter) -> LabelCount:
     rows, failures, _ = read_labels(output)
     if rows:
-        return Tally(len(rows), failures)
+        return LabelCount(len(rows), failures)
     # A setting is the likely cause, and the file would stand in the way of the corrected command.
     bad_input = read_run(output, ["bad_input"]).frames["bad_input"].all()
     writer.remove()

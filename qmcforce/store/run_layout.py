@@ -46,7 +46,7 @@ class Column(NamedTuple):
         return np.full((rows, *self.shape), filler, dtype=self.dtype)
 
 
-class Layout(NamedTuple):
+class RunLayout(NamedTuple):
     columns: dict[str, Column]
     rows: int
     slot_bytes: tuple[int, int]
@@ -76,7 +76,7 @@ def column_path(name: str) -> str:
     return "frames/" + quote(name, safe=" +")
 
 
-def build(path: Path, header: Tree, layout: Layout) -> None:
+def build(path: Path, header: Tree, layout: RunLayout) -> None:
     """Write a file with the header, and with room for the rest."""
     _check_space(path, layout)
     with h5py.File(path, "w", locking=False) as file:
@@ -90,13 +90,13 @@ def build(path: Path, header: Tree, layout: Layout) -> None:
             _reserve(file, slot, (size,), np.dtype("u1"))
 
 
-def survey(file: h5py.File) -> tuple[Layout, dict[str, int]]:
+def survey(file: h5py.File) -> tuple[RunLayout, dict[str, int]]:
     """The layout of a file, and the byte offset of each dataset that a run fills."""
     frames = {unquote(name): dataset for name, dataset in file["frames"].items()}
     columns = {name: Column(dataset.dtype, dataset.shape[1:]) for name, dataset in frames.items()}
     rows = min((len(dataset) for dataset in frames.values()), default=0)
     paths = ["frame_count", *SLOTS, *map(column_path, columns)]
-    layout = Layout(columns, rows, (len(file[SLOTS[0]]), len(file[SLOTS[1]])))
+    layout = RunLayout(columns, rows, (len(file[SLOTS[0]]), len(file[SLOTS[1]])))
     return layout, {path: file[path].id.get_offset() for path in paths}
 
 
@@ -132,7 +132,7 @@ def _reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: np.dtype
     file.create_dataset(name, shape, dtype, dcpl=properties)
 
 
-def _check_space(path: Path, layout: Layout) -> None:
+def _check_space(path: Path, layout: RunLayout) -> None:
     """Meet a full disk here, as a plain OSError: HDF5 does not recover from one."""
     bookkeeping = 2**17 + 2**10 * len(layout.columns)
     frames = layout.rows * sum(column.row_bytes for column in layout.columns.values())

@@ -21,7 +21,7 @@ _CHUNK_FRAMES = 256
 
 
 @dataclass(frozen=True)
-class Run:
+class RecordedRun:
     header: Tree
     frame_count: int
     # One array for each quantity, whose first axis runs over the frames.
@@ -37,12 +37,12 @@ class Run:
 
 def read_run(
     path: str | os.PathLike[str], names: Iterable[str] | None = None, rows: slice = slice(None)
-) -> Run:
+) -> RecordedRun:
     """The header and the frames complete at this moment: all their quantities, or those in `names`."""
     with run_layout.opened(path) as file:
         count = int(file["frame_count"][0])
         frames = _read_rows(file, slice(*rows.indices(count)), names)
-        return Run(read_tree(file["header"]), count, frames, run_layout.is_trimmed(file))
+        return RecordedRun(read_tree(file["header"]), count, frames, run_layout.is_trimmed(file))
 
 
 def iterate_frames(

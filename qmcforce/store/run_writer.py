@@ -15,7 +15,7 @@ from filelock import FileLock, Timeout
 
 from qmcforce.errors import InputError, RunError
 from qmcforce.store import run_layout
-from qmcforce.store.run_layout import SLOTS, WORD, Checkpoint, Column, Layout, column_path
+from qmcforce.store.run_layout import SLOTS, WORD, Checkpoint, Column, RunLayout, column_path
 from qmcforce.store.tree import Tree, read_tree, write_tree
 
 _FIRST_ROWS = 64
@@ -46,7 +46,7 @@ class RunWriter:
         self.header: Tree = {}
         self.frame_count = 0
         self._file: io.FileIO | None = None
-        self._layout = Layout({}, 0, (0, 0))
+        self._layout = RunLayout({}, 0, (0, 0))
         self._offsets: dict[str, int] = {}
         self._checkpoint: Checkpoint | None = None
         self._newest_slot = 0
@@ -107,7 +107,7 @@ class RunWriter:
             rows = max(2 * rows, _FIRST_ROWS)
         with self._writing():
             if (columns, rows) != self._layout[:2]:
-                self._rebuild(Layout(columns, rows, self._layout.slot_bytes))
+                self._rebuild(RunLayout(columns, rows, self._layout.slot_bytes))
             for name, column in columns.items():
                 row = values[name].astype(column.dtype) if name in values else column.blank(1)
                 offset = self._offsets[column_path(name)] + self.frame_count * column.row_bytes
@@ -148,7 +148,7 @@ class RunWriter:
         try:
             if self._file is not None:
                 size = len(self._checkpoint.packed()) if self._checkpoint else 0
-                exact = Layout(self._layout.columns, self.frame_count, (size, 0))
+                exact = RunLayout(self._layout.columns, self.frame_count, (size, 0))
                 if exact != self._layout:
                     with contextlib.suppress(OSError):
                         self._rebuild(exact)
@@ -179,7 +179,7 @@ class RunWriter:
             )
             raise RunError(f"cannot write {self._name}: {cause}{kept}") from None
 
-    def _rebuild(self, layout: Layout) -> None:
+    def _rebuild(self, layout: RunLayout) -> None:
         """Move to a file with another layout. Sizes double, so the cost per frame stays bounded."""
         file = None
         try:

@@ -9,7 +9,7 @@ from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField, driver, solve
 from qmcforce.meanfield.molecular_lda import MolecularLda, pseudopotential_matrix
 from qmcforce.meanfield.pyscf_model import PyscfModel
-from qmcforce.meanfield.scf import Problem
+from qmcforce.meanfield.scf import ScfProblem
 from qmcforce.settings import Settings
 from qmcforce.store.tree import load_tree, save_tree
 from qmcforce.system import System
@@ -69,7 +69,9 @@ def test_pseudopotential_quadrature_matches_pyscf():
 def test_direct_minimisation_finds_the_same_state():
     system = describe(molecule("NH2"))
     model = PyscfModel(system.mol, "hf", None, spins=2)
-    problem = Problem(model, np.linalg.inv(np.linalg.cholesky(model.overlap)).T, system.n_up, system.n_down)
+    problem = ScfProblem(
+        model, np.linalg.inv(np.linalg.cholesky(model.overlap)).T, system.n_up, system.n_down
+    )
     vectors = problem.minimise(problem.first_orbitals()[1], cycles=100)
     assert problem.iterate(vectors, 0, cycles=0).energy == pytest.approx(solve(system, "hf").energy, abs=1e-9)
 

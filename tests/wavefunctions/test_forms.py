@@ -128,9 +128,13 @@ def test_conversions_downwards_reach_a_maximum_of_the_overlap(target, electrons,
     start = start.changed(matrix=start.matrix + 0.08 * skewed(normal(rng, is_complex, 2 * M, 2 * M)))
     form, overlap = convert(start, target, LEVELS)
     assert overlap == pytest.approx(_overlap(form, start), abs=1e-5)
-    chart = form.chart(LEVELS)
-    for direction in rng.normal(0, 0.003, (4, chart.size)):
-        assert max(_overlap(chart.form(sign * direction), start) for sign in (1, -1)) < overlap + 2e-5 < 1
+    parametrisation = form.parametrisation(LEVELS)
+    for direction in rng.normal(0, 0.003, (4, parametrisation.size)):
+        assert (
+            max(_overlap(parametrisation.form(sign * direction), start) for sign in (1, -1))
+            < overlap + 2e-5
+            < 1
+        )
 
 
 def test_the_metric_is_the_squared_change_of_the_normalised_function():

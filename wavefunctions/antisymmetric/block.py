@@ -1,4 +1,4 @@
-"""One determinant of one spin, kept as M = A⁻ᵀ. Its closeness to a node is Σ_i |A_i|² |M_i|²."""
+"""One determinant of one spin, kept as M = A⁻ᵀ. Its node proximity is Σ_i |A_i|² |M_i|²."""
 
 from __future__ import annotations
 
@@ -16,26 +16,26 @@ from qmcforce.kernels.matrices import (
 
 @kernel
 def invert_block(rows: Array, n: int, pivots: Array, inverse: Array, row_norms: Array) -> tuple[Number, Real]:
-    """Returns the determinant and the closeness. `rows` is overwritten."""
+    """Returns the determinant and the node proximity. `rows` is overwritten."""
     for i in range(n):
         row_norms[i] = squared_norm(rows[i], n)
-    determinant, closeness = invert(rows, n, pivots), splat(0.0)
+    determinant, node_proximity = invert(rows, n, pivots), splat(0.0)
     transpose(rows, n, inverse)
     for i in range(n):
-        closeness += row_norms[i] * squared_norm(inverse[i], n)
-    return determinant, closeness
+        node_proximity += row_norms[i] * squared_norm(inverse[i], n)
+    return determinant, node_proximity
 
 
 @inlined
 def propose_row(
     inverse: Array, row_norms: Array, n: int, i: int, proposed: Array, projections: Array
 ) -> tuple[Number, Real]:
-    """The ratio and the closeness, if row i were `proposed`. `projections` gets M times it."""
+    """The ratio and the node proximity, if row i were `proposed`. `projections` gets M times it."""
     ratio = 0.0
     for j in range(n):
         ratio += inverse[i, j] * proposed[j]
     scale, own_norm = reciprocal(ratio), squared_norm(inverse[i], n)
-    closeness = squared_norm(proposed, n) * own_norm * squared_modulus(scale)
+    node_proximity = squared_norm(proposed, n) * own_norm * squared_modulus(scale)
     for k in range(n):
         if k != i:
             projection = overlap = norm = 0.0
@@ -45,9 +45,9 @@ def propose_row(
                 norm += squared_modulus(inverse[k, j])
             projections[k] = projection
             t = projection * scale
-            closeness += row_norms[k] * (norm - 2.0 * (t * overlap).real + squared_modulus(t) * own_norm)
+            node_proximity += row_norms[k] * (norm - 2.0 * (t * overlap).real + squared_modulus(t) * own_norm)
     projections[i] = ratio
-    return ratio, closeness
+    return ratio, node_proximity
 
 
 @inlined

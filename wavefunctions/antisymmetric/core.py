@@ -16,7 +16,7 @@ from numba.extending import overload
 from qmcforce.kernels.compiling import inlined, kernel
 from qmcforce.kernels.lanes import Array, Mask, Number, Real
 from qmcforce.kernels.matrices import apply, inner
-from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, State, spin_of
+from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, spin_of
 
 
 def _of_the_form(declaration: Callable[..., Any]) -> Any:
@@ -37,33 +37,33 @@ def width(part: Antisymmetric, spin: int) -> Any:
 
 
 @_of_the_form
-def factorise(part: Antisymmetric, state: State) -> None:
+def factorise(part: Antisymmetric, state: FormState) -> None:
     """Fill the state from its rows."""
 
 
 @_of_the_form
-def propose(part: Antisymmetric, state: State, electron: int) -> Any:
-    """Φ′/Φ and the closeness, if `state.proposed` were the electron's row."""
+def propose(part: Antisymmetric, state: FormState, electron: int) -> Any:
+    """Φ′/Φ and the node proximity, if `state.proposed` were the electron's row."""
 
 
 @_of_the_form
-def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> None:
+def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
     """Complete the proposed move in some lanes. The cofactors may go out of date."""
 
 
 @_of_the_form
-def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, moved: Mask) -> None:
-    """Change the electron's row in some lanes. The closeness may go out of date."""
+def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
+    """Change the electron's row in some lanes. The node proximity may go out of date."""
 
 
 @_of_the_form
-def differentiate(part: Antisymmetric, state: State) -> None:
+def differentiate(part: Antisymmetric, state: FormState) -> None:
     """Set the rows to the derivative of the cofactors along `state.operated`."""
 
 
 @_of_the_form
 def add_derivatives(
-    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+    part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
     """`add_derivative` for each of the form's parameters, given X."""
 
@@ -76,13 +76,13 @@ def to_orbitals(part: Antisymmetric, electron: int, values: Array, out: Array) -
 
 
 @inlined
-def ratio_with(part: Antisymmetric, state: State, electron: int, orbitals: Array) -> Number:
+def ratio_with(part: Antisymmetric, state: FormState, electron: int, orbitals: Array) -> Number:
     """Φ′/Φ, if this were the electron's row."""
     return inner(state.cofactors[electron], orbitals, width(part, spin_of(part, electron)))
 
 
 @kernel
-def rebuild(part: Antisymmetric, values: Array, state: State) -> None:
+def rebuild(part: Antisymmetric, values: Array, state: FormState) -> None:
     """From scratch, given X."""
     for i in range(len(values)):
         to_orbitals(part, i, values[i], state.rows[i])
@@ -90,7 +90,7 @@ def rebuild(part: Antisymmetric, values: Array, state: State) -> None:
 
 
 @kernel
-def local_value(part: Antisymmetric, state: State, operated: Array) -> Number:
+def local_value(part: Antisymmetric, state: FormState, operated: Array) -> Number:
     """Σ_i B_i·Y_i, given Y."""
     total = 0.0
     for i in range(len(operated)):
@@ -100,7 +100,9 @@ def local_value(part: Antisymmetric, state: State, operated: Array) -> Number:
 
 
 @kernel
-def local_value_adjoint(part: Antisymmetric, state: State, values_bar: Array, operated_bar: Array) -> None:
+def local_value_adjoint(
+    part: Antisymmetric, state: FormState, values_bar: Array, operated_bar: Array
+) -> None:
     """X̄ = dB[Y] and Ȳ = B, after `local_value`."""
     differentiate(part, state)
     for i in range(len(values_bar)):

@@ -17,16 +17,16 @@ from qmcforce.wavefunctions.antisymmetric.block import (
 )
 from qmcforce.wavefunctions.antisymmetric.state import (
     Antisymmetric,
-    State,
+    FormState,
     add_orbital_derivatives,
     spin_block,
     spin_of,
 )
 
 
-class Own(NamedTuple):
+class DeterminantState(NamedTuple):
     row_norms: Array  # (electrons,)
-    closeness: Array  # (3,) of each spin, and of the proposed move's
+    node_proximity: Array  # (3,) of each spin, and of the proposed move's
     pivots: Array
 
 
@@ -34,8 +34,10 @@ class Determinant(NamedTuple):
     n_derivatives: int
 
     @staticmethod
-    def make_state(part: Antisymmetric, kind: str) -> Own:
-        return Own(zeros("real", part.n_up + part.n_down), zeros("real", 3), zeros("real", part.n_up))
+    def make_state(part: Antisymmetric, kind: str) -> DeterminantState:
+        return DeterminantState(
+            zeros("real", part.n_up + part.n_down), zeros("real", 3), zeros("real", part.n_up)
+        )
 
 
 @inlined
@@ -44,44 +46,44 @@ def width(part: Antisymmetric, spin: int) -> int:
 
 
 @inlined
-def factorise(part: Antisymmetric, state: State) -> None:
+def factorise(part: Antisymmetric, state: FormState) -> None:
     own = state.own
     for spin in range(2):
         first, n = spin_block(part, spin)
-        own.closeness[spin] = invert_block(
+        own.node_proximity[spin] = invert_block(
             state.rows[first:], n, own.pivots, state.cofactors[first:], own.row_norms[first:]
         )[1]
-    state.closeness[0] = own.closeness[0] + own.closeness[1]
+    state.node_proximity[0] = own.node_proximity[0] + own.node_proximity[1]
 
 
 @kernel
-def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, Real]:
+def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
-    ratio, own.closeness[2] = propose_row(
+    ratio, own.node_proximity[2] = propose_row(
         state.cofactors[first:], own.row_norms[first:], n, electron - first, state.proposed, state.columns[0]
     )
-    return ratio, own.closeness[2] + own.closeness[1 - spin]
+    return ratio, own.node_proximity[2] + own.node_proximity[1 - spin]
 
 
 @kernel
-def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> None:
+def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
     update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
     own.row_norms[electron] = where(moved, squared_norm(state.proposed, n), own.row_norms[electron])
-    own.closeness[spin] = where(moved, own.closeness[2], own.closeness[spin])
+    own.node_proximity[spin] = where(moved, own.node_proximity[2], own.node_proximity[spin])
 
 
 @kernel
-def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, moved: Mask) -> None:
+def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
     first, n = spin_block(part, spin_of(part, electron))
     apply(state.cofactors[first:], orbitals, n, n, state.columns[0])
     update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
 
 
 @inlined
-def differentiate(part: Antisymmetric, state: State) -> None:
+def differentiate(part: Antisymmetric, state: FormState) -> None:
     for spin in range(2):
         first, n = spin_block(part, spin)
         inverse_derivative(
@@ -91,6 +93,6 @@ def differentiate(part: Antisymmetric, state: State) -> None:
 
 @inlined
 def add_derivatives(
-    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+    part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
     add_orbital_derivatives(part, state, values, weight, energy, sums)

@@ -1,6 +1,6 @@
 """Φ = Σ_d c_d D↑ D↓. Each distinct occupation of one spin, a string, is a determinant with its own inverse.
 
-The closeness is Σ_d |c_d D↑ D↓|² (Q↑ + Q↓) / |Φ|², with Q that of a string. See `core` for what each
+The node proximity is Σ_d |c_d D↑ D↓|² (Q↑ + Q↓) / |Φ|², with Q that of a string. See `core` for what each
 kernel must do.
 """
 
@@ -31,7 +31,7 @@ from qmcforce.wavefunctions.antisymmetric.block import (
 )
 from qmcforce.wavefunctions.antisymmetric.state import (
     Antisymmetric,
-    State,
+    FormState,
     add_derivative,
     add_orbital_derivatives,
     spin_block,
@@ -41,12 +41,12 @@ from qmcforce.wavefunctions.antisymmetric.state import (
 _NOW, _PROPOSED = 0, 1
 
 
-class Own(NamedTuple):
+class ExpansionState(NamedTuple):
     inverses: Array  # (strings, up electrons, up electrons)
     row_norms: Array  # (strings, up electrons + 1) the last is the proposed row's
     projections: Array  # (strings, up electrons)
     determinants: Array  # (2, strings) now, and after the proposed move
-    closeness: Array  # (2, strings) likewise
+    node_proximity: Array  # (2, strings) likewise
     total: Array  # (2,) Φ, likewise
     shares: Array  # (3, strings) ∂lnΦ/∂lnD, then scratch
     squares: Array  # (2, up electrons, up electrons) scratch
@@ -62,14 +62,14 @@ class DeterminantSum(NamedTuple):
     terms: np.ndarray  # (determinants, 2) the string of each spin
     coefficients: np.ndarray
 
-    def make_state(self, part: Antisymmetric, kind: str) -> Own:
+    def make_state(self, part: Antisymmetric, kind: str) -> ExpansionState:
         count, n = self.strings.shape
-        return Own(
+        return ExpansionState(
             inverses=zeros(kind, count, n, n),
             row_norms=zeros("real", count, n + 1),
             projections=zeros(kind, count, n),
             determinants=zeros(kind, 2, count),
-            closeness=zeros("real", 2, count),
+            node_proximity=zeros("real", 2, count),
             total=zeros(kind, 2),
             shares=zeros(kind, 3, count),
             squares=zeros(kind, 2, n, n),
@@ -101,27 +101,27 @@ def _scatter(part: Antisymmetric, string: int, n: int, factor: Number, square: A
 
 
 @kernel
-def _add_up(part: Antisymmetric, own: Own, moving_spin: int) -> tuple[Number, Real]:
-    """Φ and the closeness, with the proposed determinants for one spin or none."""
+def _add_up(part: Antisymmetric, own: ExpansionState, moving_spin: int) -> tuple[Number, Real]:
+    """Φ and the node proximity, with the proposed determinants for one spin or none."""
     up, down = int(moving_spin == 0), int(moving_spin == 1)
-    total, closeness = 0.0, splat(0.0)
+    total, node_proximity = 0.0, splat(0.0)
     for d in range(len(part.form.terms)):
         a, b = part.form.terms[d, 0], part.form.terms[d, 1]
         term = own.determinants[up, a] * own.determinants[down, b] * part.form.coefficients[d]
         total += term
-        closeness += squared_modulus(term) * (own.closeness[up, a] + own.closeness[down, b])
-    return total, closeness / squared_modulus(total)
+        node_proximity += squared_modulus(term) * (own.node_proximity[up, a] + own.node_proximity[down, b])
+    return total, node_proximity / squared_modulus(total)
 
 
 @inlined
-def _share_per_coefficient(part: Antisymmetric, own: Own, d: int, scale: Number) -> Number:
+def _share_per_coefficient(part: Antisymmetric, own: ExpansionState, d: int, scale: Number) -> Number:
     return (
         own.determinants[_NOW, part.form.terms[d, 0]] * own.determinants[_NOW, part.form.terms[d, 1]] * scale
     )
 
 
 @kernel
-def _fill_cofactors(part: Antisymmetric, state: State) -> None:
+def _fill_cofactors(part: Antisymmetric, state: FormState) -> None:
     own, scale = state.own, reciprocal(state.own.total[_NOW])
     clear(own.shares)
     for d in range(len(part.form.terms)):
@@ -136,33 +136,33 @@ def _fill_cofactors(part: Antisymmetric, state: State) -> None:
 
 
 @kernel
-def factorise(part: Antisymmetric, state: State) -> None:
+def factorise(part: Antisymmetric, state: FormState) -> None:
     own = state.own
     for spin in range(2):
         first, n = spin_block(part, spin)
         for s in _strings_of(part, spin):
             for i in range(n):
                 _gather(part, s, n, state.rows[first + i], own.squares[0, i])
-            own.determinants[_NOW, s], own.closeness[_NOW, s] = invert_block(
+            own.determinants[_NOW, s], own.node_proximity[_NOW, s] = invert_block(
                 own.squares[0], n, own.pivots, own.inverses[s], own.row_norms[s]
             )
-    own.total[_NOW], state.closeness[0] = _add_up(part, own, len(part.form.first_strings))
+    own.total[_NOW], state.node_proximity[0] = _add_up(part, own, len(part.form.first_strings))
     _fill_cofactors(part, state)
 
 
 @kernel
-def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, Real]:
+def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
     own, spin, row = state.own, spin_of(part, electron), state.columns[0]
     first, n = spin_block(part, spin)
     for s in _strings_of(part, spin):
         _gather(part, s, n, state.proposed, row)
         own.row_norms[s, -1] = squared_norm(row, n)
-        ratio, own.closeness[_PROPOSED, s] = propose_row(
+        ratio, own.node_proximity[_PROPOSED, s] = propose_row(
             own.inverses[s], own.row_norms[s], n, electron - first, row, own.projections[s]
         )
         own.determinants[_PROPOSED, s] = ratio * own.determinants[_NOW, s]
-    own.total[_PROPOSED], closeness = _add_up(part, own, spin)
-    return own.total[_PROPOSED] * reciprocal(own.total[_NOW]), closeness
+    own.total[_PROPOSED], node_proximity = _add_up(part, own, spin)
+    return own.total[_PROPOSED] * reciprocal(own.total[_NOW]), node_proximity
 
 
 @inlined
@@ -171,7 +171,7 @@ def _take(pair: Array, moved: Mask) -> None:
 
 
 @kernel
-def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> None:
+def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
     i = electron - first
@@ -179,12 +179,12 @@ def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> Non
         update_inverse(own.inverses[s], n, i, own.projections[s], moved)
         own.row_norms[s, i] = where(moved, own.row_norms[s, -1], own.row_norms[s, i])
         _take(own.determinants[:, s], moved)
-        _take(own.closeness[:, s], moved)
+        _take(own.node_proximity[:, s], moved)
     _take(own.total, moved)
 
 
 @kernel
-def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, moved: Mask) -> None:
+def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
     for k in range(len(orbitals)):
         state.proposed[k] = orbitals[k]
     propose(part, state, electron)
@@ -193,7 +193,7 @@ def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, m
 
 
 @kernel
-def differentiate(part: Antisymmetric, state: State) -> None:
+def differentiate(part: Antisymmetric, state: FormState) -> None:
     """The local value is Σ share × local over the strings, and both factors depend on the rows."""
     own, terms, along = state.own, part.form.terms, state.own.squares[0]
     shares, locals_, shifts, value = own.shares[0], own.shares[1], own.shares[2], 0.0
@@ -221,7 +221,7 @@ def differentiate(part: Antisymmetric, state: State) -> None:
 
 @kernel
 def add_derivatives(
-    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+    part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
     first = add_orbital_derivatives(part, state, values, weight, energy, sums)
     scale = reciprocal(state.own.total[_NOW])

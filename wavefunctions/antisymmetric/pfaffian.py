@@ -34,18 +34,18 @@ from qmcforce.kernels.matrices import (
 )
 from qmcforce.wavefunctions.antisymmetric.state import (
     Antisymmetric,
-    State,
+    FormState,
     add_matrix_derivatives,
     spin_block,
     spin_of,
 )
 
 
-class Own(NamedTuple):
+class PfaffianState(NamedTuple):
     """The size of M is that of the electrons and the unpaired orbitals together."""
 
     duals: Array  # (size, orbitals)
-    scales: Array  # (size,) `_scale`. The closeness is Σ_i<j scale_i scale_j |V_ij|².
+    scales: Array  # (size,) `_scale`. The node proximity is Σ_i<j scale_i scale_j |V_ij|².
     inverse: Array  # (size, size) V
     squares: Array  # (2, size, size) scratch; the first holds the upper half of V after a proposed move
     pivots: Array
@@ -61,16 +61,16 @@ class Pfaffian(NamedTuple):
     triplets: bool
     emphasis: (
         np.ndarray
-    )  # (orbitals,) makes every full pair count alike in the closeness, whatever its weight
+    )  # (orbitals,) makes every full pair count alike in the node proximity, whatever its weight
 
-    def make_state(self, part: Antisymmetric, kind: str) -> Own:
+    def make_state(self, part: Antisymmetric, kind: str) -> PfaffianState:
         n, (_, n_functions, n_orbitals) = part.n_up + part.n_down, part.by_function.shape
         size = n + self.n_unpaired
         duals, scales = zeros(kind, size, n_orbitals), zeros("real", size)
         real_parts = plain(duals)[:, :, 0] if kind == "complex" else plain(duals)
         real_parts[n:, n_orbitals - self.n_unpaired :] = np.eye(self.n_unpaired)[..., None]
         plain(scales)[n:] = 1
-        return Own(
+        return PfaffianState(
             duals=duals,
             scales=scales,
             inverse=zeros(kind, size, size),
@@ -132,7 +132,7 @@ def _combine_duals(part: Antisymmetric, duals: Array, weights: Array, out: Array
 
 
 @kernel
-def factorise(part: Antisymmetric, state: State) -> None:
+def factorise(part: Antisymmetric, state: FormState) -> None:
     own, matrix, n, size = state.own, state.own.squares[0], len(state.rows), len(state.own.inverse)
     for i in range(n):
         _set_dual(part, i, state.rows[i], splat(1.0) > 0.0, own.duals[i])
@@ -146,15 +146,15 @@ def factorise(part: Antisymmetric, state: State) -> None:
             matrix[j, i] = -matrix[i, j]
     invert(matrix, size, own.pivots)
     transpose(matrix, size, own.inverse)
-    state.closeness[0] = 0.0
+    state.node_proximity[0] = 0.0
     for i in range(size):
         for j in range(i):
-            state.closeness[0] += own.scales[i] * own.scales[j] * squared_modulus(own.inverse[i, j])
+            state.node_proximity[0] += own.scales[i] * own.scales[j] * squared_modulus(own.inverse[i, j])
     _combine_duals(part, own.duals, own.inverse, state.cofactors)
 
 
 @kernel
-def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, Real]:
+def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
     own, size, i = state.own, len(state.own.inverse), electron
     inverse, new, projections = own.inverse, own.squares[0], state.columns[1]
     _pair_with_all(part, own.duals, i, state.proposed, state.columns[0])
@@ -164,19 +164,19 @@ def propose(part: Antisymmetric, state: State, electron: int) -> tuple[Number, R
     projections[i] -= 1.0
     for k in range(size):
         projections[k] *= reciprocal(ratio)
-    own.scales[i], closeness = _scale(part, state.proposed), splat(0.0)
+    own.scales[i], node_proximity = _scale(part, state.proposed), splat(0.0)
     for k in range(size):
         total = splat(0.0)
         for j in range(k + 1, size):
             new[k, j] = inverse[k, j] - projections[k] * inverse[i, j] + projections[j] * inverse[i, k]
             total += own.scales[j] * squared_modulus(new[k, j])
-        closeness += own.scales[k] * total
+        node_proximity += own.scales[k] * total
     own.scales[i] = old_scale
-    return ratio, closeness
+    return ratio, node_proximity
 
 
 @kernel
-def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> None:
+def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
     own, inverse = state.own, state.own.inverse
     for k in range(len(inverse)):
         for j in range(k + 1, len(inverse)):
@@ -187,7 +187,7 @@ def accept(part: Antisymmetric, state: State, electron: int, moved: Mask) -> Non
 
 
 @kernel
-def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, moved: Mask) -> None:
+def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
     for k in range(len(orbitals)):
         state.proposed[k] = orbitals[k]
     propose(part, state, electron)
@@ -196,7 +196,7 @@ def replace(part: Antisymmetric, state: State, electron: int, orbitals: Array, m
 
 
 @kernel
-def differentiate(part: Antisymmetric, state: State) -> None:
+def differentiate(part: Antisymmetric, state: FormState) -> None:
     """With Z = Y C and K_ij = Z_i·dual_j, the rows become V (K − Kᵀ) V duals + V dual(Z)."""
     own, n, size = state.own, len(state.rows), len(state.own.inverse)
     inverse, outer, middle = own.inverse, own.squares[0], own.squares[1]
@@ -223,7 +223,7 @@ def differentiate(part: Antisymmetric, state: State) -> None:
 
 @kernel
 def add_derivatives(
-    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+    part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
     """By the pairing of two functions it is Xᵀ V X."""
     own, slot = state.own, 0

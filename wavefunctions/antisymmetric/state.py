@@ -21,11 +21,11 @@ class Antisymmetric(NamedTuple):
     form: Any  # a named tuple, whose module has the kernels that `core` asks for
 
 
-class State(NamedTuple):
+class FormState(NamedTuple):
     rows: Array  # (electrons, orbitals) A for `factorise`, and then scratch
     cofactors: Array  # (electrons, orbitals) ∂lnΦ/∂A, after `factorise` or `replace`
     operated: Array  # (electrons, orbitals) Y C
-    closeness: Array  # (1,) grows as 1/distance² towards a node
+    node_proximity: Array  # (1,) grows as 1/distance² towards a node
     proposed: Array  # (orbitals,) the row of A after the proposed move
     columns: Array  # (2, enough) scratch
     own: Any  # what the form keeps
@@ -40,13 +40,13 @@ def make_antisymmetric(
     return Antisymmetric(*electrons, coefficients.transpose(0, 2, 1).copy(), coefficients, form)
 
 
-def make_state(part: Antisymmetric, kind: str) -> State:
+def make_state(part: Antisymmetric, kind: str) -> FormState:
     n, (_, n_functions, width) = part.n_up + part.n_down, part.by_function.shape
-    return State(
+    return FormState(
         rows=zeros(kind, n, width),
         cofactors=zeros(kind, n, width),
         operated=zeros(kind, n, width),
-        closeness=zeros("real", 1),
+        node_proximity=zeros("real", 1),
         proposed=zeros(kind, width),
         columns=zeros(kind, 2, max(2 * n, n_functions, width)),
         own=part.form.make_state(part, kind),
@@ -74,7 +74,7 @@ def add_derivative(derivative: Number, weight: Real, energy: Number, sums: np.nd
 
 @kernel
 def add_matrix_derivatives(
-    state: State, left: Array, right: Array, weight: Real, energy: Number, sums: np.ndarray, slot: int
+    state: FormState, left: Array, right: Array, weight: Real, energy: Number, sums: np.ndarray, slot: int
 ) -> int:
     """`add_derivative` for each element of leftᵀ · right, from `slot` on. Returns the next slot."""
     for k in range(left.shape[1]):
@@ -89,7 +89,7 @@ def add_matrix_derivatives(
 
 @inlined
 def add_orbital_derivatives(
-    part: Antisymmetric, state: State, values: Array, weight: Real, energy: Number, sums: np.ndarray
+    part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> int:
     """The derivatives by `by_function`, in its layout."""
     slot = 0

@@ -12,7 +12,7 @@ from qmcforce.wavefunctions.forms.frames import canonical_frame, leading_directi
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pair_statistics import bracket
 from qmcforce.wavefunctions.forms.pairing import Pairing, Restriction
-from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingChart
+from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingParametrisation
 from qmcforce.wavefunctions.forms.skew import skewed
 from qmcforce.wavefunctions.forms.slater import Slater
 
@@ -125,13 +125,17 @@ def _fitted(guess: Pairing, original: Pairing) -> tuple[Pairing, float]:
         if abs(mixed - own / 2 - highest) < 1e-7:
             break
         if mixed - own / 2 > highest:
-            best, highest, chart = guess, mixed - own / 2, PairingChart(guess, np.zeros(guess.n_orbitals))
+            best, highest, parametrisation = (
+                guess,
+                mixed - own / 2,
+                PairingParametrisation(guess, np.zeros(guess.n_orbitals)),
+            )
             slopes = [2 * (a - b) for a, b in zip(away, towards, strict=True)]
-            gradient = chart.gathered(
+            gradient = parametrisation.gathered(
                 *(slope if np.iscomplexobj(guess.matrix) else slope.real for slope in slopes)
             )
-            step = RATE * chart.steps(np.zeros(chart.size), gradient[None])[0][0]
+            step = RATE * parametrisation.steps(np.zeros(parametrisation.size), gradient[None])[0][0]
         else:
             damping /= 2
-        guess = chart.form(damping * step)
+        guess = parametrisation.form(damping * step)
     return best, overlap_of(best, original)

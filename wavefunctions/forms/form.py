@@ -22,7 +22,7 @@ class Form(Protocol):
     def amplitudes(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Φ/|Φ| and ln|Φ|, from the mean field's orbitals for each spin, (..., electrons, orbitals)."""
 
-    def chart(self, levels: np.ndarray) -> FormChart: ...
+    def parametrisation(self, levels: np.ndarray) -> FormParametrisation: ...
 
     def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Form:
         """A prediction for a new geometry. `transport` takes old mean-field orbitals to new ones."""
@@ -30,7 +30,7 @@ class Form(Protocol):
     def to_tree(self) -> dict[str, Any]: ...
 
 
-class FormChart(Protocol):
+class FormParametrisation(Protocol):
     """Real coordinates around a form, with a mean-field model of the metric S and the stiffness K."""
 
     size: int

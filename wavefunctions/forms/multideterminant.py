@@ -70,8 +70,8 @@ class Multideterminant:
         total = terms @ self.coefficients
         return np.sign(total), np.log(np.abs(total))
 
-    def chart(self, levels: np.ndarray) -> MultideterminantChart:
-        return MultideterminantChart(self, levels)
+    def parametrisation(self, levels: np.ndarray) -> MultideterminantParametrisation:
+        return MultideterminantParametrisation(self, levels)
 
     def carried(
         self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray
@@ -94,7 +94,7 @@ class Multideterminant:
         return cls(from_numbered(tree["orbitals"]), tree["up"], tree["down"], tree["coefficients"])
 
 
-class MultideterminantChart:
+class MultideterminantParametrisation:
     """The coefficients, then each orbital's admixture of all others. Stiffnesses come from the levels."""
 
     def __init__(self, origin: Multideterminant, levels: np.ndarray) -> None:

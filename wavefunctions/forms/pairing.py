@@ -16,7 +16,7 @@ from qmcforce.wavefunctions.forms.frames import carrying_rotation, leading_direc
 from qmcforce.wavefunctions.forms.skew import Pairs, log_pfaffian, natural_pairs
 
 if TYPE_CHECKING:
-    from qmcforce.wavefunctions.forms.form import FormChart
+    from qmcforce.wavefunctions.forms.form import FormParametrisation
 
 
 class Restriction(NamedTuple):
@@ -81,10 +81,10 @@ class Pairing:
         corner = np.zeros((*border.shape[:-2], border.shape[-1], border.shape[-1]))
         return log_pfaffian(np.block([[rows @ self.matrix @ rows.mT, border], [-border.mT, corner]]))
 
-    def chart(self, levels: np.ndarray) -> FormChart:
-        from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingChart
+    def parametrisation(self, levels: np.ndarray) -> FormParametrisation:
+        from qmcforce.wavefunctions.forms.pairing_parametrisation import PairingParametrisation
 
-        return PairingChart(self, levels)
+        return PairingParametrisation(self, levels)
 
     def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Pairing:
         leading = leading_directions(self.matrix[self.n_orbitals :], self.electrons[1])

@@ -21,7 +21,7 @@ from qmcforce.wavefunctions.forms.skew import skewed
 _LEAST_METRIC, _PINNED = 0.02, 1e3
 
 
-class _Model:
+class _LocalMetric:
     """The metric and the stiffness at one pairing function."""
 
     def __init__(self, pairing: Pairing, levels: np.ndarray) -> None:
@@ -52,7 +52,7 @@ class _Model:
         return matrix - self._outside @ matrix @ self._outside.T
 
 
-class PairingChart:
+class PairingParametrisation:
     def __init__(self, origin: Pairing, levels: np.ndarray) -> None:
         self._origin, self._levels, m = origin, levels, origin.n_orbitals
         functions, allowed = origin.restriction or (np.eye(m), np.ones((m, m), bool))
@@ -100,7 +100,7 @@ class PairingChart:
         return as_real(self._unit * self._collect(matrix), unpaired)
 
     def steps(self, coordinates: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, float]:
-        model, steps = _Model(self.form(coordinates), self._levels), []
+        model, steps = _LocalMetric(self.form(coordinates), self._levels), []
         for gradient in gradients:
             elements, unpaired = from_real(-gradient / 2, *self._templates)
             steps.append(
@@ -120,7 +120,7 @@ class PairingChart:
             self._collect(form.matrix - origin.matrix) / self._unit, form.unpaired - origin.unpaired
         )
 
-    def _solve(self, model: _Model, elements: np.ndarray) -> np.ndarray:
+    def _solve(self, model: _LocalMetric, elements: np.ndarray) -> np.ndarray:
         if self._origin.rank is None and self._origin.restriction is None:
             return self._collect(model.stiffness(self._spread(elements), -1))
 

@@ -34,8 +34,8 @@ class Slater:
         first, second = np.linalg.slogdet(up @ self.occupied[0]), np.linalg.slogdet(down @ self.occupied[-1])
         return first.sign * second.sign, first.logabsdet + second.logabsdet
 
-    def chart(self, levels: np.ndarray) -> SlaterChart:
-        return SlaterChart(self, levels)
+    def parametrisation(self, levels: np.ndarray) -> SlaterParametrisation:
+        return SlaterParametrisation(self, levels)
 
     def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Slater:
         return Slater(
@@ -46,7 +46,7 @@ class Slater:
         return {"occupied": numbered(self.occupied)}
 
 
-class SlaterChart:
+class SlaterParametrisation:
     """The metric is 1 for each spin, and the stiffness is the gap between the two levels."""
 
     def __init__(self, origin: Slater, levels: np.ndarray) -> None:

@@ -21,7 +21,7 @@ from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz, target_o
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.method.results import as_results
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import Optimiser, Optimum, Report
+from qmcforce.realspace.optimize.driver import OptimisationRecord, Optimiser, Optimum
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.projection.projection import Projection
 from qmcforce.realspace.projection.schemes import plan_projection
@@ -159,14 +159,14 @@ class Engine:
         with self._phase("equilibration", seconds):
             settled = equilibrate(sampler, self.progress, fresh=carried is None)
         if self.settings.optimize == "none":
-            return Optimum(Report(), np.inf, sampler.parameters), settled
+            return Optimum(OptimisationRecord(), np.inf, sampler.parameters), settled
         with self._phase("optimisation", seconds):
             orbitals, method = self.settings.optimize == "all", self.settings.optimizer
             optimiser = Optimiser(sampler, goal, self.progress, orbitals=orbitals, method=method)
             optimum = (
                 optimiser.run(carried.optimisation, carried.curvature)
                 if carried
-                else optimiser.run(Report(), None)
+                else optimiser.run(OptimisationRecord(), None)
             )
         sampler.use(sampler.parameters.without_basis_slopes())
         if optimum.tally is None:
@@ -174,7 +174,7 @@ class Engine:
                 settled = equilibrate(sampler, self.progress, fresh=True)
         return optimum, settled
 
-    def _approximation(self, sampler: RespondingSampler, report: Report) -> str:
+    def _approximation(self, sampler: RespondingSampler, report: OptimisationRecord) -> str:
         settings, parameters = self.settings, sampler.parameters
         responded = sampler.response is not None and not sampler.response.failure
         omissions = {
@@ -186,7 +186,9 @@ class Engine:
         }
         return ", ".join(name for name, applies in omissions.items() if applies)
 
-    def _warn(self, settled: bool, report: Report, production: Production, response_failure: str) -> None:
+    def _warn(
+        self, settled: bool, report: OptimisationRecord, production: Production, response_failure: str
+    ) -> None:
         estimate = production.estimate
         reached = f"{estimate.errors[0] * Hartree:.2g} eV in the energy"
         if self.settings.compute_forces:

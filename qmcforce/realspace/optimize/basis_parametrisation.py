@@ -14,7 +14,7 @@ import scipy.linalg
 
 from qmcforce.realspace.model import Model
 from qmcforce.wavefunctions.element_basis import (
-    Layout,
+    ShellLayout,
     TunedBasis,
     function_labels,
     radial_table,
@@ -41,7 +41,7 @@ _SHARING = 2.0
 _SLATER_WIDTH = 2.0  # exp(−ζr) is about as wide as exp(−(ζr/this)²)
 
 
-class BasisChart:
+class BasisParametrisation:
     def __init__(self, origin: TunedBasis, model: Model) -> None:
         self._origin, self._elements, self._symbols = origin, model.elements, model.system.symbols
         self._crowding = {s: _crowding(model, s, own[:, 0].min()) for s, own in origin.primitives.items()}
@@ -59,8 +59,8 @@ class BasisChart:
         }
         return TunedBasis(primitives, with_slopes=True)
 
-    def slopes(self, coordinates: np.ndarray, layouts: Mapping[str, Layout]) -> dict[str, np.ndarray]:
-        """`Layout.slopes` by these coordinates."""
+    def slopes(self, coordinates: np.ndarray, layouts: Mapping[str, ShellLayout]) -> dict[str, np.ndarray]:
+        """`ShellLayout.slopes` by these coordinates."""
         slopes = {}
         for symbol, own in self._by_element(coordinates).items():
             # The unit of a coefficient follows its primitive's normalisation.
@@ -70,7 +70,7 @@ class BasisChart:
         return slopes
 
     def gradient(
-        self, slopes: Mapping[str, np.ndarray], layouts: Mapping[str, Layout], by_mixing: np.ndarray
+        self, slopes: Mapping[str, np.ndarray], layouts: Mapping[str, ShellLayout], by_mixing: np.ndarray
     ) -> np.ndarray:
         """From the result of `mixing_gradient`."""
         by_shell = self._summed(by_mixing, layouts)
@@ -84,12 +84,12 @@ class BasisChart:
     def steps(
         self,
         slopes: Mapping[str, np.ndarray],
-        layouts: Mapping[str, Layout],
+        layouts: Mapping[str, ShellLayout],
         density: np.ndarray,
         gradients: np.ndarray,
         samples: float,
     ) -> tuple[np.ndarray, float]:
-        """As `FormChart.steps`, given the `density_matrix`."""
+        """As `FormParametrisation.steps`, given the `density_matrix`."""
         metrics, stiffnesses = [], []
         for symbol, occupation in self._summed(density, layouts).items():
             shells, n = layouts[symbol].shells, occupation.shape[1]
@@ -117,7 +117,7 @@ class BasisChart:
         pieces = np.split(coordinates, self._ends[:-1])
         return {symbol: own.reshape(-1, 2) for symbol, own in zip(self._elements, pieces, strict=True)}
 
-    def _summed(self, matrix: np.ndarray, layouts: Mapping[str, Layout]) -> dict[str, np.ndarray]:
+    def _summed(self, matrix: np.ndarray, layouts: Mapping[str, ShellLayout]) -> dict[str, np.ndarray]:
         """(shells, own shells) for each element: a matrix over functions, summed over atoms and m."""
         sums, first = {symbol: np.zeros_like(layouts[symbol].mixing) for symbol in self._elements}, 0
         for symbol in self._symbols:

@@ -18,10 +18,10 @@ from ase.units import Hartree
 
 from qmcforce.errors import RunError
 from qmcforce.estimates.goal import Goal
-from qmcforce.realspace.optimize.basis_parametrisation import BasisChart
+from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
 from qmcforce.realspace.optimize.gradient import Curvature, is_thinned, sample_gradient
 from qmcforce.realspace.optimize.linear import LINEAR
-from qmcforce.realspace.optimize.parametrisation import Chart, Step
+from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
@@ -30,7 +30,7 @@ from qmcforce.realspace.vmc.production import Tally
 from qmcforce.runtime.progress import Progress
 from qmcforce.wavefunctions.forms.pairing import Pairing
 
-_METHODS = {"sr": RECONFIGURATION, "linear": LINEAR}
+_STEP_RULES = {"sr": RECONFIGURATION, "linear": LINEAR}
 
 # What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
 _NOISE_PER_ATOM = 1.5e-3
@@ -45,7 +45,7 @@ _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
 
 
 @dataclass
-class Report:
+class OptimisationRecord:
     converged: bool = True
     iterations: int = 0
     samples: int = 0
@@ -66,7 +66,7 @@ class Report:
         }
 
     @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> Report:
+    def from_tree(cls, tree: Mapping[str, Any]) -> OptimisationRecord:
         return cls(
             converged=tree["converged"],
             iterations=tree["iterations"],
@@ -80,7 +80,7 @@ class Report:
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    report: Report
+    report: OptimisationRecord
     samples: float  # as many as the sampler's parameters are worth
     next_parameters: Parameters  # where the next geometry should start
     curvature: Curvature | None = None
@@ -89,8 +89,8 @@ class Optimum:
 
 
 @dataclass(frozen=True, eq=False)
-class _Checkpoint:
-    chart: Chart
+class _GoodPoint:
+    parametrisation: Parametrisation
     position: np.ndarray
     estimate: Estimate
     walkers: list[np.ndarray]
@@ -108,25 +108,25 @@ class Optimiser:
         self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool, method: str = "sr"
     ) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
-        self._orbitals, self._method = orbitals, _METHODS[method]
+        self._orbitals, self._method = orbitals, _STEP_RULES[method]
         self._damping = _DAMPING
-        self._last_good: _Checkpoint | None = None
+        self._last_good: _GoodPoint | None = None
         self._position = np.zeros(0)
-        self._report = Report()
+        self._report = OptimisationRecord()
         self._remembered = np.inf
         self._curvature: Curvature | None = None
         self._history: list[tuple[float, float, float]] = []
         self._recentre(orbitals)
 
     @property
-    def report(self) -> Report:
+    def report(self) -> OptimisationRecord:
         """What it has done so far."""
         return self._report
 
-    def run(self, earlier: Report, curvature: Curvature | None) -> Optimum:
+    def run(self, earlier: OptimisationRecord, curvature: Curvature | None) -> Optimum:
         """The arguments come from the optimum at the last geometry, if there was one."""
         self._curvature = curvature
-        if self._chart.size:
+        if self._parametrisation.size:
             if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
                 return optimum
             self._from_scratch()
@@ -158,7 +158,7 @@ class Optimiser:
         self._recentre(self._orbitals)
         self._report.converged = self._average()
 
-    def _follow(self, earlier: Report) -> Optimum | None:
+    def _follow(self, earlier: OptimisationRecord) -> Optimum | None:
         """Correct a wavefunction that is already close, as after a small move of the nuclei.
 
         Once a step is well within its own noise, its samples are good for the result too. That step is
@@ -173,7 +173,7 @@ class Optimiser:
             change, wanted = gain * self._bounded(step), self._following_samples(self._report)
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
                 # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
-                following = self._chart.parameters(self._position + change)
+                following = self._parametrisation.parameters(self._position + change)
                 return Optimum(
                     self._report, 2 * samples, following, self._curvature, self._tally, self._history
                 )
@@ -182,7 +182,7 @@ class Optimiser:
         return None
 
     @staticmethod
-    def _following_samples(report: Report) -> float:
+    def _following_samples(report: OptimisationRecord) -> float:
         return max(_FEWEST_SAMPLES / 2, report.force_samples, report.energy_samples / _MEMORY)
 
     def _wanted_samples(self) -> float:
@@ -194,8 +194,8 @@ class Optimiser:
         )
 
     def _descend(self, most_samples: float, fewest_samples: float = _FEWEST_SAMPLES) -> None:
-        samples, velocity = float(fewest_samples), np.zeros(self._chart.size)
-        for _ in range(_MOST_DESCENT_STEPS if self._chart.size else 0):
+        samples, velocity = float(fewest_samples), np.zeros(self._parametrisation.size)
+        for _ in range(_MOST_DESCENT_STEPS if self._parametrisation.size else 0):
             rejected = self._report.rejected_steps
             step = self._measure(samples, remembered=samples)
             keep = rejected == self._report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
@@ -209,11 +209,11 @@ class Optimiser:
     def _averaged_steps(self) -> int:
         """Many small steps, since those in which Jastrow factor and orbitals must move together are slow."""
         wanted = self._wanted_samples()
-        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / self._chart.size)
+        affordable = min((wanted / _FEWEST_SAMPLES) ** 0.72, wanted / self._parametrisation.size)
         return int(np.clip(affordable, _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS))
 
     def _average(self) -> bool:
-        length, velocity, converged = self._averaged_steps(), np.zeros(self._chart.size), False
+        length, velocity, converged = self._averaged_steps(), np.zeros(self._parametrisation.size), False
         # The first steps of a long run slide out of the window before it is judged.
         least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
         window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
@@ -233,7 +233,7 @@ class Optimiser:
             else:
                 # The test has failed, so a long valley lies ahead. Nesterov's steps gather speed in it.
                 momentum = float(
-                    np.clip(1 - 4 * self._chart.size * length / wanted, _MOMENTUM, 1 - 2 / length)
+                    np.clip(1 - 4 * self._parametrisation.size * length / wanted, _MOMENTUM, 1 - 2 / length)
                 )
                 velocity = momentum * velocity + push
                 self._move(momentum * velocity + push)
@@ -254,13 +254,15 @@ class Optimiser:
         model, parameters = self._sampler.model, self._sampler.parameters
         system, basis = model.system, None
         if orbitals and parameters.basis and parameters.basis.with_slopes:
-            basis = BasisChart(parameters.basis, model)
+            basis = BasisParametrisation(parameters.basis, model)
         # Eigenvectors can differ in sign between processors, and all ranks must use the same ones.
-        chart = Chart(parameters, (system.n_up, system.n_down), orbitals, basis, self._method, jastrow)
-        self._chart = self._sampler.team.broadcast(chart)
-        self._position = np.zeros(self._chart.size)
-        # The chart's orbitals are combinations of the old ones, and gradients must refer to them.
-        self._sampler.use(self._chart.parameters(self._position))
+        parametrisation = Parametrisation(
+            parameters, (system.n_up, system.n_down), orbitals, basis, self._method, jastrow
+        )
+        self._parametrisation = self._sampler.team.broadcast(parametrisation)
+        self._position = np.zeros(self._parametrisation.size)
+        # The new origin's orbitals are combinations of the old ones, and gradients must refer to them.
+        self._sampler.use(self._parametrisation.parameters(self._position))
 
     def _bounded(self, step: Step) -> np.ndarray:
         """The step, shortened to where a linear change of Ψ can be trusted."""
@@ -269,7 +271,7 @@ class Optimiser:
 
     def _move(self, change: np.ndarray) -> None:
         self._position = self._position + change
-        self._sampler.use(self._chart.parameters(self._position))
+        self._sampler.use(self._parametrisation.parameters(self._position))
 
     def _measure(self, samples: float, remembered: float) -> Step:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
@@ -280,8 +282,8 @@ class Optimiser:
                 gradient = sample_gradient(
                     sampler,
                     samples,
-                    self._chart.directions,
-                    bool(self._chart.forms),
+                    self._parametrisation.directions,
+                    bool(self._parametrisation.forms),
                     self._goal.with_forces,
                     self._method.needs_skewness,
                 )
@@ -297,7 +299,7 @@ class Optimiser:
         # A slow rise of the variance must not move the mark that it is judged by.
         if self._last_good is None or not self._is_rougher(estimate, self._last_good.estimate, 1.5):
             walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
-            self._last_good = _Checkpoint(self._chart, self._position, estimate, walkers)
+            self._last_good = _GoodPoint(self._parametrisation, self._position, estimate, walkers)
             self._damping = min(1.1 * self._damping, _DAMPING)
         n = len(gradient.curvature.metric)
         if self._curvature is not None and len(self._curvature.metric) == n:
@@ -306,7 +308,7 @@ class Optimiser:
         self._curvature = gradient.curvature
         self._tally, step = (
             gradient.tally,
-            sampler.team.broadcast(self._chart.step(self._position, gradient, remembered)),
+            sampler.team.broadcast(self._parametrisation.step(self._position, gradient, remembered)),
         )
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
@@ -323,17 +325,17 @@ class Optimiser:
         """Without cusps one sample can rule the variance, and dropping such steps would bias the rest."""
         return self._sampler.parameters.jastrow.present and new.variance > factor * old.variance + 1e-3
 
-    def _take_back(self, good: _Checkpoint) -> None:
+    def _take_back(self, good: _GoodPoint) -> None:
         self._report.rejected_steps += 1
         self._damping = max(self._damping / 2, _DAMPING / 8)
         self._last_good = None
         for ensemble, electrons in zip(self._sampler.ensembles, good.walkers, strict=True):
             ensemble.electrons[...] = electrons
-        if good.chart is self._chart:
+        if good.parametrisation is self._parametrisation:
             self._move(good.position - self._position)
         else:
-            self._sampler.use(good.chart.parameters(good.position))
-            self._recentre(bool(self._chart.forms), self._chart.directions.shape[1])
+            self._sampler.use(good.parametrisation.parameters(good.position))
+            self._recentre(bool(self._parametrisation.forms), self._parametrisation.directions.shape[1])
 
     def _update_needs(self, estimate: Estimate, step: Step, seconds: float) -> None:
         report, goal = self._report, self._goal

@@ -15,7 +15,7 @@ from qmcforce.realspace.sampling.pack import Batch
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.energy import Estimate
 from qmcforce.realspace.vmc.production import Tally
-from qmcforce.wavefunctions.element_basis import Layout
+from qmcforce.wavefunctions.element_basis import ShellLayout
 
 _SETTLING_SWEEPS = 8
 # Beyond this many parameters a sample's share of the matrices costs more than the sample.
@@ -72,7 +72,7 @@ class Gradient:
     curvature: Curvature
     orbitals: list[np.ndarray]  # for each twist (2, the kernels' parameters of Φ); empty if frozen
     to_functions: list[np.ndarray]  # for each twist, `Model.to_functions`
-    layouts: dict[str, Layout]  # of those functions
+    layouts: dict[str, ShellLayout]  # of those functions
 
     @property
     def is_finite(self) -> bool:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from qmcforce.realspace.optimize.step_rule import Method, Problem, Solution
+from qmcforce.realspace.optimize.step_rule import StepProblem, StepRule, StepSolution
 
 # In hartree, on every function but Ψ.
 _LEAST_SHIFT, _SHIFT_GROWTH = 0.02, 4.0
@@ -19,7 +19,7 @@ _LEAST_SHIFT, _SHIFT_GROWTH = 0.02, 4.0
 _LEAST_WEIGHT = 0.25
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: StepProblem) -> StepSolution:
     gradient, curvature = problem.gradient, problem.gradient.curvature
     assert curvature.skewness is not None
     values, vectors = np.linalg.eigh(curvature.metric)
@@ -41,7 +41,7 @@ def solve(problem: Problem) -> Solution:
     scale, n = rescaling(mixture @ mixture), len(whiten)
     # With the level fixed the root is linear in the gradient, so each half of the samples has its own.
     steps = -np.linalg.solve(block[:n, :n] - level * np.eye(n), halves.T).T @ whiten.T
-    return Solution(scale * steps, scale * mixture[-1] / length if length else 0.0)
+    return StepSolution(scale * steps, scale * mixture[-1] / length if length else 0.0)
 
 
 def stable_root(row: np.ndarray, column: np.ndarray, block: np.ndarray) -> tuple[float, np.ndarray]:
@@ -69,4 +69,4 @@ def rescaling(squared_length: float) -> float:
     return 1 / (1 + squared_length / (1 + np.sqrt(1 + squared_length)))
 
 
-LINEAR = Method(solve, needs_skewness=True)
+LINEAR = StepRule(solve, needs_skewness=True)

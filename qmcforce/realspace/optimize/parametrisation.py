@@ -7,10 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.realspace.optimize.basis_parametrisation import BasisChart, density_matrix, mixing_gradient
+from qmcforce.realspace.optimize.basis_parametrisation import (
+    BasisParametrisation,
+    density_matrix,
+    mixing_gradient,
+)
 from qmcforce.realspace.optimize.gradient import Gradient
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
-from qmcforce.realspace.optimize.step_rule import Method, Problem
+from qmcforce.realspace.optimize.step_rule import StepProblem, StepRule
 from qmcforce.realspace.parameters import Parameters
 
 _SAMPLES_PER_PARAMETER = 1.5
@@ -18,7 +22,7 @@ _SAMPLES_PER_PARAMETER = 1.5
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """Vectors in the coordinates of a `Chart`. The first axis is the two halves of the samples."""
+    """Vectors in the coordinates of a `Parametrisation`. The first axis is the two halves of the samples."""
 
     gradients: np.ndarray
     steps: np.ndarray
@@ -45,7 +49,7 @@ class _Modelled(NamedTuple):
     slack: np.ndarray
 
 
-class Chart:
+class Parametrisation:
     """Real coordinates around a wavefunction: the Jastrow factor's, Φ's at each twist, then the basis's."""
 
     def __init__(
@@ -53,18 +57,20 @@ class Chart:
         origin: Parameters,
         electrons: tuple[int, int],
         orbitals: bool,
-        basis: BasisChart | None = None,
-        method: Method = RECONFIGURATION,
+        basis: BasisParametrisation | None = None,
+        method: StepRule = RECONFIGURATION,
         jastrow: int | None = None,
     ) -> None:
         """`jastrow` limits the Jastrow factor to its parameters before that index."""
         self.origin, self._electrons, self._basis, self._method = origin, electrons, basis, method
         self.directions = origin.jastrow.free_directions()[:, :jastrow]
         self.forms = [
-            own.form_or_default(*electrons).chart(own.mean_field.levels)
+            own.form_or_default(*electrons).parametrisation(own.mean_field.levels)
             for own in (origin.orbitals if orbitals else ())
         ]
-        self._ends = np.cumsum([self.directions.shape[1], *(chart.size for chart in self.forms)])
+        self._ends = np.cumsum(
+            [self.directions.shape[1], *(parametrisation.size for parametrisation in self.forms)]
+        )
         self.size = int(self._ends[-1]) + (basis.size if basis else 0)
 
     def parameters(self, coordinates: np.ndarray) -> Parameters:
@@ -73,8 +79,8 @@ class Chart:
             self.origin.jastrow.coefficients + self.directions @ shift
         )
         orbitals = list(self.origin.orbitals)
-        for twist, (chart, own) in enumerate(zip(self.forms, by_twist, strict=True)):
-            orbitals[twist] = orbitals[twist].with_form(chart.form(own))
+        for twist, (parametrisation, own) in enumerate(zip(self.forms, by_twist, strict=True)):
+            orbitals[twist] = orbitals[twist].with_form(parametrisation.form(own))
         parameters = Parameters(jastrow, tuple(orbitals))
         return parameters.with_basis(self._basis.basis(of_basis)) if self._basis else parameters
 
@@ -85,7 +91,7 @@ class Chart:
         if self._basis:
             parts.append(self._basis_step(self._basis, coordinates, gradient, remembered))
         gain = -sum(part.gradients.mean(axis=0) @ part.steps.mean(axis=0) for part in parts) / 2
-        problem = Problem(gradient, remembered, gain, sum(part.squared_length for part in parts))
+        problem = StepProblem(gradient, remembered, gain, sum(part.squared_length for part in parts))
         jastrow_steps, factor = self._method.solve(problem)
         # With few samples per parameter, a full step's noise would raise the variance and feed itself.
         share = factor * min(
@@ -100,15 +106,22 @@ class Chart:
         )
 
     def _form_step(self, twist: int, own: np.ndarray, gradient: Gradient) -> _Modelled:
-        chart, weight = self.forms[twist], self.origin.twist_weights[twist]
+        parametrisation, weight = self.forms[twist], self.origin.twist_weights[twist]
         halves = np.array(
-            [chart.gradient(half, gradient.to_functions[twist]) for half in gradient.orbitals[twist]]
+            [
+                parametrisation.gradient(half, gradient.to_functions[twist])
+                for half in gradient.orbitals[twist]
+            ]
         )
-        steps, length = chart.steps(own, halves)
-        return _Modelled(weight * halves, steps, weight * length, chart.slack(own))
+        steps, length = parametrisation.steps(own, halves)
+        return _Modelled(weight * halves, steps, weight * length, parametrisation.slack(own))
 
     def _basis_step(
-        self, chart: BasisChart, coordinates: np.ndarray, gradient: Gradient, remembered: float
+        self,
+        parametrisation: BasisParametrisation,
+        coordinates: np.ndarray,
+        gradient: Gradient,
+        remembered: float,
     ) -> _Modelled:
         own, layouts, n = coordinates[self._ends[-1] :], gradient.layouts, len(gradient.to_functions[0])
         by_mixing, density = np.zeros((2, n, n)), np.zeros((n, n))
@@ -120,8 +133,8 @@ class Chart:
                 [mixing_gradient(form, to_functions, half) for half in halves]
             )
             density += orbitals.weight * density_matrix(form, to_functions).real
-        slopes = chart.slopes(own, layouts)
-        gradients = np.array([chart.gradient(slopes, layouts, half) for half in by_mixing])
-        gradients += chart.pull(chart.basis(own), remembered)
-        steps, length = chart.steps(slopes, layouts, density, gradients, gradient.estimate.samples)
-        return _Modelled(gradients, steps, length, np.zeros(chart.size))
+        slopes = parametrisation.slopes(own, layouts)
+        gradients = np.array([parametrisation.gradient(slopes, layouts, half) for half in by_mixing])
+        gradients += parametrisation.pull(parametrisation.basis(own), remembered)
+        steps, length = parametrisation.steps(slopes, layouts, density, gradients, gradient.estimate.samples)
+        return _Modelled(gradients, steps, length, np.zeros(parametrisation.size))

@@ -11,18 +11,18 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from qmcforce.realspace.optimize.step_rule import Method, Problem, Solution
+from qmcforce.realspace.optimize.step_rule import StepProblem, StepRule, StepSolution
 
 _JASTROW_RATE = 0.1  # 1/τ in hartree
 
 
-def solve(problem: Problem) -> Solution:
+def solve(problem: StepProblem) -> StepSolution:
     """Noise can make eigenvalues of K negative; their size is taken."""
     values, modes = _modes(problem)
-    return Solution(-(problem.jastrow_slopes @ modes / (1 + np.abs(values))) @ modes.T / 2, 1.0)
+    return StepSolution(-(problem.jastrow_slopes @ modes / (1 + np.abs(values))) @ modes.T / 2, 1.0)
 
 
-def _modes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _modes(problem: StepProblem) -> tuple[np.ndarray, np.ndarray]:
     """The eigenvalues and eigenvectors of K in the metric S/τ + regularisers."""
     curvature, ridge = problem.gradient.curvature, problem.ridge
     stiffness = (curvature.stiffness + curvature.stiffness.T) / 2
@@ -34,4 +34,4 @@ def _modes(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
             ridge *= 10
 
 
-RECONFIGURATION = Method(solve, needs_skewness=False)
+RECONFIGURATION = StepRule(solve, needs_skewness=False)

@@ -19,7 +19,7 @@ _VARIANCE_WEIGHT = 4.0
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class StepProblem:
     """The Jastrow factor is sampled. Φ and the basis come as one direction: their models' own step."""
 
     gradient: Gradient
@@ -42,11 +42,11 @@ class Problem:
         return _RIDGE / self.gradient.estimate.samples
 
 
-class Solution(NamedTuple):
-    jastrow_steps: np.ndarray  # (2 halves, parameters), one linear map of `Problem.jastrow_slopes`
+class StepSolution(NamedTuple):
+    jastrow_steps: np.ndarray  # (2 halves, parameters), one linear map of `StepProblem.jastrow_slopes`
     modelled_share: float  # how much of the models' step to take
 
 
-class Method(NamedTuple):
-    solve: Callable[[Problem], Solution]
+class StepRule(NamedTuple):
+    solve: Callable[[StepProblem], StepSolution]
     needs_skewness: bool

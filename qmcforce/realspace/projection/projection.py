@@ -16,7 +16,7 @@ from qmcforce.estimates.extrapolation import intercept_coefficients, poor_fit
 from qmcforce.estimates.goal import Goal
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.projection.population import make_population
-from qmcforce.realspace.projection.projector import Projector, Seedbed
+from qmcforce.realspace.projection.projector import InitialPopulations, Projector
 from qmcforce.realspace.projection.schemes import Scheme
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.energy import combine
@@ -40,8 +40,8 @@ class Projection:
         self, sampler: Sampler, settings: Settings, progress: Progress, seeds: np.random.SeedSequence
     ) -> None:
         self._sampler, self._settings, self._progress, self._seeds = sampler, settings, progress, seeds
-        self._seedbed = self._sow()
-        self.walkers = self._seedbed.populations[:, :, :, 0, 0].size * sampler.team.size
+        self._initial = self._populate()
+        self.walkers = self._initial.populations[:, :, :, 0, 0].size * sampler.team.size
 
     def run(
         self, schemes: Sequence[Scheme], goal: Goal, begun: Tally | None
@@ -82,11 +82,11 @@ class Projection:
     def start(self, scheme: Scheme, with_forces: bool) -> Projector:
         """The populations, in equilibrium at this spacing or time step."""
         self._progress.phase(f"projection at {scheme.setting} {scheme.step:g}")
-        projector = Projector(self._sampler, scheme, self._seedbed, with_forces, *self._seeds.spawn(1))
+        projector = Projector(self._sampler, scheme, self._initial, with_forces, *self._seeds.spawn(1))
         projector.equilibrate(self._progress)
         return projector
 
-    def _sow(self) -> Seedbed:
+    def _populate(self) -> InitialPopulations:
         """Size the populations by a short run of VMC, and fill them from its walkers."""
         sampler = self._sampler
         tally = Tally(sampler, with_forces=False)
@@ -104,7 +104,7 @@ class Projection:
         potential = hamiltonian.pseudopotential._replace(
             determinant_locality=self._settings.determinant_locality
         )
-        return Seedbed(
+        return InitialPopulations(
             hamiltonian=hamiltonian._replace(pseudopotential=potential),
             populations=np.array(populations),
             energies=tally.twist_energies(),

@@ -37,7 +37,7 @@ _Sink = Callable[[int, int, Generations, np.ndarray], None]
 
 
 @dataclass(frozen=True, eq=False)
-class Seedbed:
+class InitialPopulations:
     """What a projection starts from."""
 
     hamiltonian: Hamiltonian
@@ -47,24 +47,24 @@ class Seedbed:
 
 
 class Projector:
-    """A step is one generation of every population. `seedbed.populations` is advanced in place."""
+    """A step is one generation of every population. `initial.populations` is advanced in place."""
 
     def __init__(
         self,
         sampler: Sampler,
         scheme: Scheme,
-        seedbed: Seedbed,
+        initial: InitialPopulations,
         with_forces: bool,
         seeds: np.random.SeedSequence,
     ) -> None:
         self._sampler, self._scheme, self.team = sampler, scheme, sampler.team
-        self._populations, self._references = seedbed.populations, seedbed.energies
-        self._duration = scheme.whole_duration(seedbed.duration)
-        n_twists, threads, self._packs = seedbed.populations.shape[:3]
+        self._populations, self._references = initial.populations, initial.energies
+        self._duration = scheme.whole_duration(initial.duration)
+        n_twists, threads, self._packs = initial.populations.shape[:3]
         examples = {number_kind(trial): trial for trial in sampler.trials}
         self._propagators = [
             {
-                kind: Propagator(trial, seedbed.hamiltonian, *seeds.spawn(1))
+                kind: Propagator(trial, initial.hamiltonian, *seeds.spawn(1))
                 for kind, trial in examples.items()
             }
             for _ in range(threads)
@@ -173,7 +173,7 @@ class Projector:
         batch = pack.visit(trial, positions, self._rngs[thread], self._measure)
         counted = np.tile(self.counted[twist, thread].reshape(-1, WIDTH), (len(factors), 1))
 
-        damping = node_damping(batch.closeness, self._sampler.ensembles[twist].per_closeness)
+        damping = node_damping(batch.node_proximity, self._sampler.ensembles[twist].epsilon_squared)
         at_ends = replace(batch, weights=weights, slopes=batch.slopes * damping[:, None, None])
         self._at_ends.add(twist, thread, at_ends, counted)
         self._densities.add(twist, thread, at_ends)

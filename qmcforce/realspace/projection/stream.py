@@ -14,20 +14,20 @@ from qmcforce.kernels.compiling import inlined, kernel
 from qmcforce.kernels.lanes import WIDTH, Array, Real, Vector, plain, sqrt, unit_phase, vector, zeros
 
 
-class Stream(NamedTuple):
+class RandomStream(NamedTuple):
     state: np.ndarray  # (4, lanes)
     drawn: Array  # (1,) the last numbers
     by_lane: np.ndarray  # (lanes,) the same memory
 
 
-def make_stream(seeds: np.random.SeedSequence) -> Stream:
+def make_stream(seeds: np.random.SeedSequence) -> RandomStream:
     states = [np.random.SFC64(seed).state["state"]["state"] for seed in seeds.spawn(WIDTH)]
     drawn = zeros("real", 1)
-    return Stream(np.array(states, np.uint64).T.copy(), drawn, plain(drawn)[0])
+    return RandomStream(np.array(states, np.uint64).T.copy(), drawn, plain(drawn)[0])
 
 
 @kernel
-def uniform(stream: Stream) -> Real:
+def uniform(stream: RandomStream) -> Real:
     """Strictly between 0 and 1."""
     state, bits = stream.state, np.uint64
     for lane in range(WIDTH):
@@ -42,14 +42,14 @@ def uniform(stream: Stream) -> Real:
 
 
 @inlined
-def shared_uniform(stream: Stream) -> float:
+def shared_uniform(stream: RandomStream) -> float:
     """One number for all lanes."""
     uniform(stream)
     return stream.by_lane[0]
 
 
 @kernel
-def _rayleigh(stream: Stream) -> Real:
+def _rayleigh(stream: RandomStream) -> Real:
     uniform(stream)
     for lane in range(WIDTH):
         stream.by_lane[lane] = math.log(stream.by_lane[lane])
@@ -57,7 +57,7 @@ def _rayleigh(stream: Stream) -> Real:
 
 
 @kernel
-def normal_vector(stream: Stream) -> Vector:
+def normal_vector(stream: RandomStream) -> Vector:
     """By Box and Muller's method."""
     first = _rayleigh(stream) * unit_phase(uniform(stream))
     second = _rayleigh(stream) * unit_phase(uniform(stream))
@@ -65,7 +65,7 @@ def normal_vector(stream: Stream) -> Vector:
 
 
 @kernel
-def draw_rotation(stream: Stream, quaternion: Array) -> None:
+def draw_rotation(stream: RandomStream, quaternion: Array) -> None:
     """A point of the unit 3-sphere, uniformly."""
     share = uniform(stream)
     first = sqrt(share) * unit_phase(uniform(stream))

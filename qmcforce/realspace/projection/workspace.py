@@ -12,7 +12,7 @@ from qmcforce.realspace.hamiltonian.coulomb import CoulombScratch, coulomb_energ
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
 from qmcforce.realspace.hamiltonian.pseudopotential import Spheres, local_part
 from qmcforce.realspace.projection.neighbours import Neighbours
-from qmcforce.realspace.projection.stream import Stream
+from qmcforce.realspace.projection.stream import RandomStream
 from qmcforce.wavefunctions.adjoint import Adjoint
 
 
@@ -33,7 +33,7 @@ class Workspace(NamedTuple):
     spheres: Spheres
     coulomb: CoulombScratch
     unused_adjoint: Adjoint
-    stream: Stream
+    stream: RandomStream
     turn: Array  # (4,) a rotation
     idle: Array  # (electrons,) the time for which each has not moved
     clock_rates: np.ndarray  # (electrons,)

@@ -28,7 +28,7 @@ class Records(NamedTuple):
 
     weights: Array
     energies: Array  # the real part
-    closeness: Array
+    node_proximity: Array
     accepted: Array
     slopes: Array  # (samples, 2, atoms + 2) vectors: see `warped_slopes`
     parameter_slopes: Array  # (samples, 2, coefficients) of the local energy, and of ln|Ψ|
@@ -63,8 +63,8 @@ def run_chain(
             )
         energy = local_energy(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_adjoint)
         records.energies[s] = energy.real
-        records.closeness[s] = walkers.antisymmetric.closeness[0]
-        records.weights[s] = guiding_weight(moves, records.closeness[s])
+        records.node_proximity[s] = walkers.antisymmetric.node_proximity[0]
+        records.weights[s] = guiding_weight(moves, records.node_proximity[s])
         for g in range(records.density_waves.shape[1]):
             records.density_waves[s, g] = tape.coulomb.electron_density[g]
         if with_adjoint:

@@ -17,7 +17,7 @@ from qmcforce.system import System
 class Ensemble:
     electrons: np.ndarray  # (walkers, electrons, 3), one pack of walkers for each thread
     step: float = 0.5
-    per_closeness: float = 0.0
+    epsilon_squared: float = 0.0
 
     @classmethod
     def scattered(cls, system: System, threads: int, rng: np.random.Generator) -> Ensemble:
@@ -36,7 +36,7 @@ class Ensemble:
 
     def to_tree(self, team: Team) -> dict[str, Any]:
         electrons = np.concatenate(team.gather(self.electrons))
-        return {"electrons": electrons, "step": self.step, "per_closeness": self.per_closeness}
+        return {"electrons": electrons, "step": self.step, "per_closeness": self.epsilon_squared}
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Ensemble:

@@ -38,12 +38,12 @@ class Moves(NamedTuple):
     """A proposal is Gaussian with variance step² · min_I (r_I² + core_I²): short moves near a nucleus."""
 
     squared_cores: np.ndarray  # (atoms,)
-    per_closeness: float  # 1/Q₀; zero samples |Ψ|² itself
+    epsilon_squared: float  # ε² = 1/Q₀; zero samples |Ψ|² itself
 
 
 @inlined
-def guiding_weight(moves: Moves, closeness: Real) -> Real:
-    return 1.0 / (1.0 + moves.per_closeness * closeness)
+def guiding_weight(moves: Moves, node_proximity: Real) -> Real:
+    return 1.0 / (1.0 + moves.epsilon_squared * node_proximity)
 
 
 @inlined
@@ -75,14 +75,14 @@ def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Ar
         clear(walkers.values[i])
         add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), walkers.values[i])
         to_orbitals(trial.antisymmetric, i, walkers.values[i], state.proposed)
-        ratio, closeness = propose(trial.antisymmetric, state, i)
-        guide_ratio = guiding_weight(moves, state.closeness[0]) / guiding_weight(moves, closeness)
+        ratio, node_proximity = propose(trial.antisymmetric, state, i)
+        guide_ratio = guiding_weight(moves, state.node_proximity[0]) / guiding_weight(moves, node_proximity)
         odds = (
             squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(200.0, exponent))
         )
         moved = uniforms[i] < odds
         accept(trial.antisymmetric, state, i, moved)
-        state.closeness[0] = where(moved, closeness, state.closeness[0])
+        state.node_proximity[0] = where(moved, node_proximity, state.node_proximity[0])
         if jastrow.present:
             accept_features(jastrow.couplings, walkers.collective, i, walkers.collective.proposed, moved)
         particles[i] = where(moved, position, particles[i])

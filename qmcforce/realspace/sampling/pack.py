@@ -35,7 +35,7 @@ class Batch:
 
     weights: np.ndarray
     energies: np.ndarray
-    closeness: np.ndarray
+    node_proximity: np.ndarray
     acceptance: np.ndarray
     slopes: np.ndarray  # (steps, 2, 3·atoms + 6, walkers) of the local energy, and of ln(|Ψ| √Jacobian)
     parameter_slopes: np.ndarray  # (steps, 2, coefficients, walkers)
@@ -97,7 +97,7 @@ class Pack:
         return Batch(
             weights=plain(records.weights),
             energies=plain(records.energies),
-            closeness=plain(records.closeness),
+            node_proximity=plain(records.node_proximity),
             acceptance=plain(records.accepted) / max(sweeps * self._n_electrons, 1),
             slopes=plain(records.slopes).reshape(steps, 2, 3 * records.slopes.shape[2], WIDTH),
             parameter_slopes=plain(records.parameter_slopes),
@@ -124,7 +124,7 @@ class Pack:
         return Records(
             weights=zeros("real", steps),
             energies=zeros("real", steps),
-            closeness=zeros("real", steps),
+            node_proximity=zeros("real", steps),
             accepted=zeros("real", steps),
             slopes=zeros("vector", steps, 2, self._n_atoms + 2 if measure.slopes else 0),
             parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),

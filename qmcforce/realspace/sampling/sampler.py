@@ -81,7 +81,7 @@ class Sampler:
             self._packs[0][number_kind(trial)].prepare(trial, Moves(self._squared_cores, 0.0), announce)
 
     def moves(self, twist: int) -> Moves:
-        return Moves(self._squared_cores, self.ensembles[twist].per_closeness)
+        return Moves(self._squared_cores, self.ensembles[twist].epsilon_squared)
 
     def electrons(self, twist: int, thread: int) -> np.ndarray:
         """A view of that thread's pack of walkers."""

@@ -16,7 +16,7 @@ from qmcforce.exchange.foreign import Determinants, Foreign
 from qmcforce.exchange.pyscf_objects import is_pyscf, read_pyscf
 from qmcforce.exchange.shells import to_pyscf
 from qmcforce.exchange.trexio_reader import read_trexio
-from qmcforce.realspace.optimize.driver import Report
+from qmcforce.realspace.optimize.driver import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.state.frame import one_electron_matrix, stand_in
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
@@ -110,7 +110,7 @@ def _snapshot(foreign: Foreign) -> Snapshot:
         cell=system.cell,
         parameters=Parameters(JastrowFactor.absent(sorted(basis)), (orbitals,)),
         ensembles=[],
-        optimisation=Report(),
+        optimisation=OptimisationRecord(),
         curvature=None,
     )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import Report
+from qmcforce.realspace.optimize.driver import OptimisationRecord
 from qmcforce.realspace.optimize.gradient import Curvature
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
@@ -40,7 +40,7 @@ class Snapshot:
     cell: np.ndarray | None
     parameters: Parameters
     ensembles: list[Ensemble]  # none if it was imported and has not been sampled yet
-    optimisation: Report
+    optimisation: OptimisationRecord
     curvature: Curvature | None
 
     @property
@@ -138,6 +138,6 @@ class Snapshot:
             cell=tree["cell"],
             parameters=Parameters.from_tree(tree["parameters"]),
             ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
-            optimisation=Report.from_tree(tree["optimisation"]),
+            optimisation=OptimisationRecord.from_tree(tree["optimisation"]),
             curvature=tree["curvature"] and Curvature.from_tree(tree["curvature"]),
         )

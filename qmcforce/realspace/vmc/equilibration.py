@@ -43,27 +43,29 @@ def _round(sampler: Sampler, steps: int, gain: float) -> tuple[np.ndarray, bool]
     sampler.run(steps, Measure(), lambda twist, thread, batch: batches[twist][thread].append(batch))
     means, tuned = [], True
     for ensemble, by_thread in zip(sampler.ensembles, batches, strict=True):
-        weights, energies, closeness, accepted = (
+        weights, energies, node_proximity, accepted = (
             np.hstack([np.vstack([getattr(batch, name) for batch in own]) for own in by_thread])
-            for name in ("weights", "energies", "closeness", "acceptance")
+            for name in ("weights", "energies", "node_proximity", "acceptance")
         )
         means.append((weights * energies).sum(axis=0) / weights.sum(axis=0))
-        usable = np.isfinite(energies).all() and np.isfinite(closeness).all()
-        local = [accepted.mean(), _log_strength(weights, closeness) if usable else np.nan]
+        usable = np.isfinite(energies).all() and np.isfinite(node_proximity).all()
+        local = [accepted.mean(), _log_strength(weights, node_proximity) if usable else np.nan]
         acceptance, log_strength = sampler.team.sum(np.array(local)) / sampler.team.size
         if not np.isfinite(log_strength):
             raise RunError("The wavefunction vanishes or overflows: check the geometry and the basis")
         tuned &= abs(acceptance - _ACCEPTANCE) < 0.12
         ensemble.step *= float(np.clip((acceptance + 0.05) / (_ACCEPTANCE + 0.05), 0.4, 2.0) ** gain)
         strength = np.exp(log_strength)
-        ensemble.per_closeness = float(strength**gain * (ensemble.per_closeness or strength) ** (1 - gain))
+        ensemble.epsilon_squared = float(
+            strength**gain * (ensemble.epsilon_squared or strength) ** (1 - gain)
+        )
     return np.array(means), tuned
 
 
-def _log_strength(weights: np.ndarray, closeness: np.ndarray) -> float:
+def _log_strength(weights: np.ndarray, node_proximity: np.ndarray) -> float:
     """ln(1/Q₀) such that Q/Q₀ leaves the target weight, on average over |Ψ|²."""
 
     def excess(log_strength: float) -> float:
-        return np.average(1 / (1 + np.exp(log_strength) * closeness), weights=weights) - _MEAN_WEIGHT
+        return np.average(1 / (1 + np.exp(log_strength) * node_proximity), weights=weights) - _MEAN_WEIGHT
 
-    return brentq(excess, -np.log(closeness.max()) - 5, -np.log(closeness.min()) + 5, xtol=1e-3)
+    return brentq(excess, -np.log(node_proximity.max()) - 5, -np.log(node_proximity.min()) + 5, xtol=1e-3)

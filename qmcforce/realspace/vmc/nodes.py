@@ -11,9 +11,9 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 DAMPING = Polynomial([0, 0, 60, -200, 225, -84])
-# The closeness at ε, over the Q₀ of the guiding function. About one sample in 300 lies beyond.
+# The node proximity at ε, over the Q₀ of the guiding function. About one sample in 300 lies beyond.
 ONSET = 30.0
 
 
-def node_damping(closeness: np.ndarray, per_closeness: float) -> np.ndarray:
-    return DAMPING(np.sqrt(ONSET / np.maximum(closeness * per_closeness, ONSET)))
+def node_damping(node_proximity: np.ndarray, epsilon_squared: float) -> np.ndarray:
+    return DAMPING(np.sqrt(ONSET / np.maximum(node_proximity * epsilon_squared, ONSET)))

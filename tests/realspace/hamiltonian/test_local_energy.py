@@ -42,8 +42,8 @@ def test_local_energy_equals_the_twins(name):
     for walker in (0, 5):
         expected = twin.local_energy(probe.electrons[walker], quaternions[..., walker], points)
         assert reading.batch.energies[0, walker] == pytest.approx(expected.real, rel=1e-6)
-        assert reading.batch.closeness[0, walker] == pytest.approx(
-            twin.closeness(probe.electrons[walker]), rel=1e-7
+        assert reading.batch.node_proximity[0, walker] == pytest.approx(
+            twin.node_proximity(probe.electrons[walker]), rel=1e-7
         )
 
 
@@ -84,19 +84,21 @@ def test_adjoints_by_jastrow_coefficients(name):
 def test_adjoint_by_the_parameters_of_the_antisymmetric_part(name):
     probe = Probe.named(name)
     (orbitals,), system = probe.parameters.orbitals, probe.system()
-    chart = orbitals.form_or_default(system.n_up, system.n_down).chart(orbitals.mean_field.levels)
-    probe = probe.with_form(chart.form(np.zeros(chart.size)))
+    parametrisation = orbitals.form_or_default(system.n_up, system.n_down).parametrisation(
+        orbitals.mean_field.levels
+    )
+    probe = probe.with_form(parametrisation.form(np.zeros(parametrisation.size)))
     reading = probe.run()
-    gradient = chart.gradient(reading.batch.orbital_sums[0], reading.model.to_functions(orbitals))
+    gradient = parametrisation.gradient(reading.batch.orbital_sums[0], reading.model.to_functions(orbitals))
     # A step is a direction that the form can take, whatever its constraints.
     other = np.random.default_rng(4).normal(size=(2, len(reading.batch.orbital_sums[0])))
-    other = chart.gradient(
+    other = parametrisation.gradient(
         other[0] + (1j * other[1] if "twist" in name else 0),
         np.eye(*reading.model.to_functions(orbitals).shape),
     )
-    direction = chart.steps(np.zeros(chart.size), other[None])[0][0]
+    direction = parametrisation.steps(np.zeros(parametrisation.size), other[None])[0][0]
     direction /= np.linalg.norm(direction)
-    expected = derivative(lambda h: probe.with_form(chart.form(h * direction)).log_psi())
+    expected = derivative(lambda h: probe.with_form(parametrisation.form(h * direction)).log_psi())
     assert gradient @ direction == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
 
 

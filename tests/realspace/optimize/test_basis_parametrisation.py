@@ -2,7 +2,11 @@ import numpy as np
 import pytest
 
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.basis_parametrisation import BasisChart, density_matrix, mixing_gradient
+from qmcforce.realspace.optimize.basis_parametrisation import (
+    BasisParametrisation,
+    density_matrix,
+    mixing_gradient,
+)
 from qmcforce.wavefunctions.forms.conversion import Target, convert
 from qmcforce.wavefunctions.forms.slater import Slater
 from tests.forms import random_form
@@ -29,11 +33,13 @@ def test_gradient_by_exponents_and_coefficients(name, settings, monkeypatch):
     probe = Probe.named(name)
     probe = probe.changed(settings=probe.settings | settings | {"optimize_basis": True}).randomised(0)
     system, rng = probe.system(), np.random.default_rng(1)
-    chart = BasisChart(probe.parameters.basis, Model(system))
-    coordinates, direction = rng.normal(0, 0.03, chart.size), rng.normal(size=chart.size)
+    parametrisation = BasisParametrisation(probe.parameters.basis, Model(system))
+    coordinates, direction = rng.normal(0, 0.03, parametrisation.size), rng.normal(size=parametrisation.size)
 
     def moved(h):
-        return probe.changed(parameters=probe.parameters.with_basis(chart.basis(coordinates + h * direction)))
+        return probe.changed(
+            parameters=probe.parameters.with_basis(parametrisation.basis(coordinates + h * direction))
+        )
 
     reading, (orbitals,) = moved(0).run(), moved(0).parameters.orbitals
     layouts, form = (
@@ -41,7 +47,7 @@ def test_gradient_by_exponents_and_coefficients(name, settings, monkeypatch):
         orbitals.form_or_default(system.n_up, system.n_down),
     )
     by_mixing = mixing_gradient(form, reading.model.to_functions(orbitals), reading.batch.orbital_sums[0])
-    gradient = chart.gradient(chart.slopes(coordinates, layouts), layouts, by_mixing)
+    gradient = parametrisation.gradient(parametrisation.slopes(coordinates, layouts), layouts, by_mixing)
     expected = reading.batch.weights[0] @ derivative(lambda h: moved(h).log_psi())
     assert gradient @ direction == pytest.approx(expected, rel=1e-6)
 

@@ -8,7 +8,7 @@ from ase.units import Hartree
 from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
 from qmcforce.realspace.optimize import driver
-from qmcforce.realspace.optimize.parametrisation import Chart
+from qmcforce.realspace.optimize.parametrisation import Parametrisation
 from tests.references import molecular_values
 
 
@@ -34,15 +34,15 @@ def test_orbitals_alone_reach_the_hartree_fock_forces():
 
 @pytest.mark.parametrize("when", [3, 8, 14])
 def test_a_bad_step_is_taken_back(when, monkeypatch):
-    honest, calls = Chart.step, []
+    honest, calls = Parametrisation.step, []
 
-    def once_wild(chart, *arguments):
-        step = honest(chart, *arguments)
+    def once_wild(parametrisation, *arguments):
+        step = honest(parametrisation, *arguments)
         calls.append(step)
         wild = dataclasses.replace(step, change=0 * step.change + 2, squared_length=0.0)
         return wild if len(calls) == when else step
 
-    monkeypatch.setattr(Chart, "step", once_wild)
+    monkeypatch.setattr(Parametrisation, "step", once_wild)
     calculator = QMC(target_force_error=0.2, seed=1)
     calculator.get_forces(molecule("H2"))
     assert calculator.diagnostics["optimisation_rejected_steps"] >= 1

@@ -15,7 +15,9 @@ def test_fast_updates_take_the_same_moves_as_recomputing_everything(name):
     normals, uniforms = plain(reading.randoms.normals)[0], plain(reading.randoms.uniforms)[0]
 
     def density(electrons):
-        return abs(twin.psi(electrons)) ** 2 * (1 + reading.moves.per_closeness * twin.closeness(electrons))
+        return abs(twin.psi(electrons)) ** 2 * (
+            1 + reading.moves.epsilon_squared * twin.node_proximity(electrons)
+        )
 
     def width(position, step):
         d = position - probe.positions
