@@ -19,6 +19,11 @@ class Lattice(NamedTuple):
     vectors: np.ndarray  # (3, 3) rows; zero for a molecule
     duals: np.ndarray  # (3, 3) rows; duals @ vectors.T is the identity
 
+    @property
+    def cell(self) -> np.ndarray | None:
+        """For code outside the kernels."""
+        return self.vectors if self.periodic else None
+
 
 def make_lattice(vectors: np.ndarray | None) -> Lattice:
     """Any basis of the lattice is correct. A reduced one needs the fewest images."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import minkowski_reduce
 
 from qmcforce.analysis.series import average
+from qmcforce.structure.images import half_width, pair_distances, reduced
 
 _BIN_WIDTH = 0.03  # Å
 _MOST_BINS = 200
@@ -30,22 +30,12 @@ class Space:
 
     def __init__(self, atoms: Atoms) -> None:
         self.periodic = bool(atoms.pbc.all())
-        self.reach = np.inf
-        if self.periodic:
-            self._cell = np.asarray(minkowski_reduce(atoms.cell.array)[0])
-            self._inverse = np.linalg.inv(self._cell)
-            self.volume = atoms.get_volume()
-            # The radius of the largest sphere inside the cell.
-            self.reach = 0.5 / np.linalg.norm(self._inverse, axis=0).max()
+        self._cell = reduced(atoms.cell.array) if self.periodic else None
+        self.reach = np.inf if self._cell is None else half_width(self._cell)
+        self.volume = atoms.cell.volume
 
     def distances(self, positions: np.ndarray, within: float) -> np.ndarray:
-        """(..., N, N) for positions (..., N, 3). Those above `within` may be overstated."""
-        separations = positions[..., :, None, :] - positions[..., None, :, :]
-        if not self.periodic:
-            return np.linalg.norm(separations, axis=-1)
-        separations -= np.rint(separations @ self._inverse) @ self._cell
-        shifts = itertools.product((-1, 0, 1) if within > self.reach else (0,), repeat=3)
-        return np.min([np.linalg.norm(separations + shift @ self._cell, axis=-1) for shift in shifts], axis=0)
+        return pair_distances(positions, self._cell, within)
 
 
 def pair_correlations(atoms: Atoms, positions: np.ndarray) -> dict[str, PairCorrelation]:

@@ -12,6 +12,7 @@ from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
 from qmcforce.meanfield.scf import ScfModel, ScfProblem, ScfSolution
+from qmcforce.structure.images import lattice_jumps
 from qmcforce.system import System
 
 _SMALLEST_OVERLAP_EIGENVALUE = 1e-7
@@ -103,8 +104,8 @@ def _followed(previous: MeanField, system: System, kpoint: np.ndarray) -> np.nda
     """The previous orbitals, allowing for atoms that have since been wrapped across the cell."""
     if system.cell is None or previous.scaled_positions is None:
         return previous.orbitals
-    jumps = np.rint(system.positions @ np.linalg.inv(system.cell) - previous.scaled_positions)
-    return previous.orbitals * _bloch_phases(system, jumps @ system.cell, kpoint)[:, None]
+    jumps = lattice_jumps(system.positions - previous.scaled_positions @ system.cell, system.lattice)
+    return previous.orbitals * _bloch_phases(system, jumps, kpoint)[:, None]
 
 
 def _orthonormal_basis(overlap: np.ndarray, dropped: int | None) -> np.ndarray:

@@ -10,6 +10,7 @@ from ase.units import Bohr
 
 from qmcforce.observables._quantity import Quantity, Samples
 from qmcforce.realspace.model import Model
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.lattice import inscribed_radius
 
 _BEYOND_MOLECULE = 5.0 / Bohr
@@ -19,7 +20,7 @@ class ElectronPairs(Quantity):
     """Results have three rows: all pairs, those of equal spin, and those of opposite spin."""
 
     def __init__(self, model: Model, bin_width: float) -> None:
-        self._system, self._lattice = model.system, model.lattice
+        self._system = model.system
         system, extent = model.system, np.linalg.norm(np.ptp(model.system.positions, axis=0))
         reach = inscribed_radius(model.lattice) if system.periodic else extent + _BEYOND_MOLECULE
         self._bins = math.ceil(reach / bin_width)
@@ -28,8 +29,9 @@ class ElectronPairs(Quantity):
         self._opposite = (self._first < system.n_up) & (self._second >= system.n_up)
 
     def sums(self, samples: Samples) -> np.ndarray:
-        d = samples.positions[:, self._first] - samples.positions[:, self._second]
-        d -= np.rint(d @ self._lattice.duals.T) @ self._lattice.vectors
+        d = wrapped(
+            samples.positions[:, self._first] - samples.positions[:, self._second], self._system.lattice
+        )
         bins = (np.linalg.norm(d, axis=-1) / self._width).astype(int)
         weights = np.broadcast_to(samples.weights[:, None], bins.shape)
         within = bins < self._bins

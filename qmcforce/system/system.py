@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from ase import Atoms
-from ase.geometry import minkowski_reduce
 from ase.units import Bohr
 from pyscf import gto
 from pyscf.pbc import gto as periodic_gto
 
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.structure.images import pair_distances, reduced
 from qmcforce.system import basis_sets
 from qmcforce.system.tables import Tables
 
@@ -50,7 +50,7 @@ class System:
         symbols = tuple(atoms.get_chemical_symbols())
         positions = atoms.positions / Bohr
         cell = _periodic_cell(atoms)
-        lattice = None if cell is None else _reduced(cell)
+        lattice = None if cell is None else _checked_lattice(cell)
         _check_separations(symbols, positions, lattice)
         if cell is None:
             _check_no_twist(settings)
@@ -103,7 +103,10 @@ class System:
         imported, (n_up, n_down) = imported_tables(identity), identity["electrons"]
         tables = imported or Tables.named(basis, ecp)
         charges = (Atoms(symbols).numbers - np.array(_core_electrons(symbols, tables))).astype(float)
-        lattice, net_charge = None if cell is None else _reduced(cell), round(charges.sum()) - n_up - n_down
+        lattice, net_charge = (
+            None if cell is None else _checked_lattice(cell),
+            round(charges.sum()) - n_up - n_down,
+        )
         mol = _build_pyscf(symbols, positions, lattice, tables, net_charge, n_up - n_down)
         return cls(
             symbols, positions, charges, n_up, n_down, net_charge, cell, lattice, basis, ecp, mol, imported
@@ -182,8 +185,8 @@ def _periodic_cell(atoms: Atoms) -> np.ndarray | None:
     return cell
 
 
-def _reduced(cell: np.ndarray) -> np.ndarray:
-    lattice = minkowski_reduce(cell)[1] @ cell
+def _checked_lattice(cell: np.ndarray) -> np.ndarray:
+    lattice = reduced(cell)
     shortest = np.linalg.norm(lattice, axis=1).min()
     if shortest < 3 * _CLOSEST_APPROACH:
         raise InputError(
@@ -194,11 +197,7 @@ def _reduced(cell: np.ndarray) -> np.ndarray:
 
 def _check_separations(symbols: tuple[str, ...], positions: np.ndarray, lattice: np.ndarray | None) -> None:
     first, second = np.triu_indices(len(symbols), 1)
-    separations = positions[first] - positions[second]
-    if lattice is not None:
-        # In a reduced cell, rounding finds any image that is this close.
-        separations -= np.rint(separations @ np.linalg.inv(lattice)) @ lattice
-    distances = np.linalg.norm(separations, axis=1)
+    distances = pair_distances(positions, lattice, within=_CLOSEST_APPROACH)[first, second]
     if distances.size and distances.min() < _CLOSEST_APPROACH:
         i, j = first[distances.argmin()], second[distances.argmin()]
         images = "" if lattice is None else ", counting periodic images"

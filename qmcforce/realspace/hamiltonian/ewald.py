@@ -10,6 +10,7 @@ from scipy.special import erfc
 
 from qmcforce.kernels.lanes import zeros
 from qmcforce.realspace.hamiltonian.coulomb import Coulomb, CoulombScratch
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
 
@@ -73,11 +74,10 @@ def _static_pairs(
     """Real-space terms among the nuclei and between each electron and its own images: energy and slopes."""
     products = np.outer(charges, charges)
     products[0, 0] += n_electrons
-    direct = positions[:, None] - positions[None]
-    wrapped = direct - np.rint(direct @ lattice.duals.T) @ lattice.vectors
+    separations = wrapped(positions[:, None] - positions[None], lattice.cell)
     energy, slopes, strain = 0.0, np.zeros_like(positions), np.zeros((3, 3))
     for translation in translations:
-        d = wrapped - translation
+        d = separations - translation
         r = np.linalg.norm(d, axis=-1)
         strength = np.where(r > 0, products, 0)
         r[r == 0] = 1

@@ -7,12 +7,12 @@ import warnings
 
 import numpy as np
 import scipy.linalg
-from ase.geometry import get_distances
 from ase.units import Bohr
 
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.settings import ANSATZ_SETTINGS, Settings
+from qmcforce.structure.images import pair_distances
 from qmcforce.system import System
 from qmcforce.wavefunctions.forms.conversion import Target, convert, overlap_of, restricted
 from qmcforce.wavefunctions.forms.form import Form
@@ -109,6 +109,6 @@ def _restriction(pairing: Pairing, orbitals: Orbitals, system: System, settings:
             *(leading_directions(own, settings.embedded_orbitals) for own in by_atom)
         )
         sizes = np.minimum(sizes, settings.embedded_orbitals)
-    distances = get_distances(system.positions, cell=system.lattice, pbc=system.periodic or None)[1] * Bohr
+    distances = pair_distances(system.positions, system.lattice) * Bohr
     atoms = np.repeat(np.arange(len(sizes)), sizes)
     return Restriction(functions, distances[atoms[:, None], atoms] <= (settings.pairing_cutoff or np.inf))

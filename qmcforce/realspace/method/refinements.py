@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from ase.geometry import get_distances
-
 from qmcforce.errors import InputError
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.settings import Settings
+from qmcforce.structure.images import pair_distances
 from qmcforce.wavefunctions.element_basis import TunedBasis
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 
@@ -52,5 +51,5 @@ def refined(
 
 def _per_atom(jastrow: JastrowFactor, model: Model) -> JastrowFactor:
     system = model.system
-    distances = get_distances(system.positions, cell=system.cell, pbc=system.periodic or None)[1]
+    distances = pair_distances(system.positions, system.lattice)
     return jastrow.with_atom_terms(system.symbols, distances, system.n_up != system.n_down)

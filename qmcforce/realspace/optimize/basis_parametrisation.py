@@ -13,6 +13,7 @@ import numpy as np
 import scipy.linalg
 
 from qmcforce.realspace.model import Model
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.element_basis import (
     ShellLayout,
     TunedBasis,
@@ -161,8 +162,7 @@ def _crowding(model: Model, symbol: str, exponent: float) -> float:
     """How many atoms of an element overlap in their widest function. Their changes add up coherently."""
     system, lattice = model.system, model.lattice
     own = system.positions[np.array(system.symbols) == symbol]
-    d = own[:, None] - own
-    d -= np.rint(d @ lattice.duals.T) @ lattice.vectors
+    d = wrapped(own[:, None] - own, lattice.cell)
     slater = model.elements[symbol].shells[0].slater
     width = (_SLATER_WIDTH / exponent) ** 2 if slater else 1 / exponent
     shifts = images_within(lattice, 2 * np.sqrt(width)) if system.periodic else np.zeros((1, 3))

@@ -13,6 +13,7 @@ import numpy as np
 
 from qmcforce.kernels.compiling import kernel
 from qmcforce.kernels.lanes import Array, dot, maximum, zeros
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.adjoint import Adjoint
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, wrap
 
@@ -41,8 +42,7 @@ def warp_fractions(
     lattice: Lattice, nuclei: np.ndarray, charges: np.ndarray, electrons: np.ndarray
 ) -> np.ndarray:
     """ω for electrons (..., 3): (..., atoms)."""
-    warp, d = make_warp(lattice, charges), electrons[..., None, :] - nuclei
-    d -= np.rint(d @ lattice.duals.T) @ lattice.vectors
+    warp, d = make_warp(lattice, charges), wrapped(electrons[..., None, :] - nuclei, lattice.cell)
     x = np.maximum(1 / (d * d).sum(axis=-1) - warp.limit, 0)
     kernels = charges * x * x / (x + warp.bend) + warp.floor
     return kernels / kernels.sum(axis=-1, keepdims=True)

@@ -18,6 +18,7 @@ from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.warp import warp_fractions
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
+from qmcforce.structure.images import lattice_jumps
 from qmcforce.system import System, imported_tables
 from qmcforce.system.twists import twist_at
 from qmcforce.wavefunctions.forms.frames import symmetric_form
@@ -108,9 +109,7 @@ class Snapshot:
     def _moves(self, system: System) -> tuple[np.ndarray, np.ndarray]:
         """What is left of each atom's move after the strain: a short part, and a lattice vector."""
         moves = system.positions - self.positions @ self._deformation(system)
-        if system.cell is None:
-            return moves, np.zeros_like(moves)
-        jumps = np.rint(moves @ np.linalg.inv(system.cell)) @ system.cell
+        jumps = lattice_jumps(moves, system.lattice)
         return moves - jumps, jumps
 
     def to_tree(self, team: Team) -> dict[str, Any]:
