@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable, Hashable
+import gc
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import filelock
 import numba
 
 from qmcforce.kernels.cache import MachineCodeCache
+from qmcforce.kernels.linking import LinkOnlyCompiler
 from qmcforce.kernels.sources import remember_sources
 
 # No kernel allocates, so reference counting is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -23,12 +26,12 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
-    return _compiled(function, no_cpython_wrapper=True)
+    return _compiled(function, **_INNER)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a small function into each of its callers."""
-    return _compiled(function, no_cpython_wrapper=True, forceinline=True)
+    return _compiled(function, forceinline=True, **_INNER)
 
 
 class EntryPoint:
@@ -60,7 +63,19 @@ class EntryPoint:
                 and not (path := self._cache.path(signature)).exists()
             ):
                 announce()
+                stack.enter_context(_collecting_rarely())
                 # Some cluster file systems have no locks. Then every process compiles for itself.
                 with contextlib.suppress(OSError, NotImplementedError):
                     stack.enter_context(filelock.FileLock(path.with_suffix(".lock")))
             return self._load_or_compile(signature)
+
+
+@contextlib.contextmanager
+def _collecting_rarely() -> Iterator[None]:
+    """The compiler makes millions of lasting objects, which the garbage collector would go through often."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000, 20, 100)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
