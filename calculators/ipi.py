@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 import os
-import sys
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
 from numbers import Integral, Real
 from time import monotonic
-from typing import Any, TextIO, TypeVar
+from typing import Any, TextIO
 
 import numpy as np
 from ase import Atoms
@@ -26,8 +24,6 @@ from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
 
 __all__ = ["IPIClient"]
-
-T = TypeVar("T")
 
 # Keeps the added noise apart from the streams of a calculator that has the same seed.
 _WHITENING_STREAM = int.from_bytes(b"i-PI")
@@ -139,8 +135,8 @@ class IPIClient:
         with ExitStack() as cleanup:
             cleanup.callback(self._progress.close)
             if (restart := self._restart) is not None:
-                self._on_root(lambda: cleanup.enter_context(restart.claim()))
-                self._restore(self._on_root(restart.read))
+                self._team.on_root(lambda: cleanup.enter_context(restart.claim()))
+                self._restore(self._team.on_root(restart.read))
             conversation = self._connect(cleanup)
             self._progress.phase("serving i-PI")
             while geometries := self._next_request(conversation):
@@ -150,20 +146,6 @@ class IPIClient:
                 if self._team.broadcast(monotonic() - self._last_save >= self._save_interval):
                     self._save()
             self._save()
-
-    def _on_root(self, action: Callable[[], T]) -> T:
-        """Run `action` on the root alone. Every rank gets its result or its exception."""
-        result: Any = None
-        failure = None
-        if self._team.is_root:
-            try:
-                result = action()
-            except Exception as error:
-                failure = error
-        result, failure = self._team.broadcast((result, failure))
-        if failure is not None:
-            raise failure
-        return result
 
     def _connect(self, cleanup: ExitStack) -> Conversation | None:
         """The conversation on the root, and None on the other ranks."""
@@ -176,12 +158,12 @@ class IPIClient:
             conversation = Conversation(stream, len(self._atoms))
 
         self._progress.phase(f"waiting for i-PI at {self._address}")
-        self._on_root(connect)
+        self._team.on_root(connect)
         return conversation
 
     def _next_request(self, conversation: Conversation | None) -> list[Geometry] | None:
         try:
-            return self._on_root(lambda: conversation.next_request() if conversation else None)
+            return self._team.on_root(lambda: conversation.next_request() if conversation else None)
         except (InputError, RunError):
             # The calculators are sound, whatever became of the server.
             self._save()
@@ -198,8 +180,7 @@ class IPIClient:
             self._evaluations += len(answers)
             self._report(evaluations)
         except BaseException:
-            if self._team.size > 1:
-                _abort_ranks_if_uncaught()
+            self._team.abort_on_uncaught_errors()  # this rank may have failed alone
             raise
         return answers
 
@@ -242,21 +223,8 @@ class IPIClient:
         if (restart := self._restart) is not None and len(self._beads):
             # On every rank, for a calculator may have to gather its walkers.
             beads = self._beads.get_state()
-            self._on_root(lambda: restart.write(beads, self._evaluations))
+            self._team.on_root(lambda: restart.write(beads, self._evaluations))
         self._last_save = monotonic()
-
-
-def _abort_ranks_if_uncaught() -> None:
-    """This rank may have failed alone, and its MPI_Finalize would then wait for ever for the others."""
-    from mpi4py.run import set_abort_status
-
-    print_traceback = sys.excepthook
-
-    def print_and_abort(*exception: Any) -> None:
-        print_traceback(*exception)
-        set_abort_status(1)
-
-    sys.excepthook = print_and_abort
 
 
 def _answer(evaluation: Evaluation, forces: np.ndarray) -> Answer:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, RunError
+from qmcforce.runtime.files import replacing_text
 from qmcforce.structure.text import number
 
 if TYPE_CHECKING:
@@ -185,7 +186,9 @@ def _save(results: dict[str, Any], arguments: argparse.Namespace, with_cubes: bo
     for name in GRIDS if with_cubes else ():
         write_cube(folder / f"{name}.cube", results, name, comment=arguments.comment, overwrite=overwrite)
     if team.is_root:
-        with open(folder / _RESULTS_FILE, "w" if overwrite else "x", encoding="ascii") as file:
+        if (path := folder / _RESULTS_FILE).exists() and not overwrite:
+            raise RunError(f"{path} appeared during the run, and is left as it is")
+        with replacing_text(path) as file:
             print(_json(results), file=file)
 
 

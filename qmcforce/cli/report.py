@@ -23,14 +23,14 @@ def execute(arguments: argparse.Namespace) -> int:
     from qmcforce.report.content import Table
     from qmcforce.report.files import describe
     from qmcforce.report.page import as_html
+    from qmcforce.runtime.files import replacing_text
     from qmcforce.runtime.parallel import world
-    from qmcforce.store.run_export import replacing
 
     if not world().is_root:
         return 0
     output = arguments.output or os.path.splitext(arguments.run)[0] + ".html"
     check_output(output, arguments.run, arguments.overwrite)
-    with replacing(output) as file:
+    with replacing_text(output) as file:
         report = describe(arguments.run)
         file.write(as_html(report, arguments.run))
 

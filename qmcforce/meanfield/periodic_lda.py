@@ -9,11 +9,10 @@ import math
 from typing import Any
 
 import numpy as np
-import psutil
 from scipy import fft, optimize, special
 
-from qmcforce.errors import InputError
 from qmcforce.meanfield import quadrature
+from qmcforce.runtime.resources import require_memory
 
 _COARSEST_SPACING = 0.4  # bohr
 _ALIASING = 3e-4
@@ -123,11 +122,8 @@ class PeriodicLda:
 
 def _check_memory(mesh: tuple[int, ...], numbers_per_point: int) -> None:
     needed = 8 * math.prod(mesh) * (numbers_per_point + _WORK_ARRAYS)
-    if needed > psutil.virtual_memory().total:
-        raise InputError(
-            f"The LDA on a mesh of {' x '.join(map(str, mesh))} points needs {needed / 1e9:.3g} GB, "
-            "more memory than this machine has. Use a smaller cell, less vacuum, or a softer basis"
-        )
+    purpose = f"The LDA on a mesh of {' x '.join(map(str, mesh))} points"
+    require_memory(needed, purpose, "use a smaller cell, less vacuum, or a softer basis")
 
 
 def _all_triples(axes: list[np.ndarray]) -> np.ndarray:

@@ -11,10 +11,10 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError
+from qmcforce.runtime.files import replacing_text
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.settings import suggestion
-from qmcforce.store.wavefunction_file import on_root
 
 GRIDS = ("charge_density", "charge_density_error", "spin_density", "spin_density_error")
 # Some readers keep a line in a buffer of 256 bytes, and take what is left for the next line.
@@ -38,7 +38,8 @@ def write_cube(
         raise InputError(f"{name!r} is not a grid; {suggestion(str(name), GRIDS)}")
     if name not in results:
         raise InputError("These results have no density: ask `observe` for 'density'")
-    on_root(world() if comm is None else Team(comm), lambda: _write(path, results, name, comment, overwrite))
+    team = world() if comm is None else Team(comm)
+    team.on_root(lambda: _write(path, results, name, comment, overwrite))
 
 
 def _write(
@@ -51,14 +52,7 @@ def _write(
     title = f"qmcforce {name} in electrons/bohr^3{approximation}. {comment}"
     # Escapes keep the user's text on its one line, whatever it holds.
     title = title.encode("unicode_escape").decode("ascii")[:_LONGEST_TITLE]
-    try:
-        file = open(path, "w" if overwrite else "x", encoding="ascii")  # noqa: SIM115
-    except FileExistsError:
-        raise InputError(f"{path} exists; choose another name, or ask to overwrite it") from None
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
-    try:
-        with file:
-            ase.io.cube.write_cube(file, atoms, values, results["grid_origin"], title)
-    except OSError as error:
-        raise RunError(f"cannot finish writing {path}: {error}") from None
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(f"{path} exists; choose another name, or ask to overwrite it")
+    with replacing_text(path) as file:
+        ase.io.cube.write_cube(file, atoms, values, results["grid_origin"], title)

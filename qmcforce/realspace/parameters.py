@@ -17,6 +17,8 @@ from qmcforce.wavefunctions.forms.pairing import Pairing
 from qmcforce.wavefunctions.forms.slater import Slater
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 
+DETERMINANT_ANSATZES = (Slater.determinant_ansatz, Multideterminant.determinant_ansatz)
+# By the key that each is stored under.
 _FORMS: dict[str, Callable[[Any], Form]] = {
     "occupied": lambda tree: Slater(from_numbered(tree)),
     "pairing": Pairing.from_tree,

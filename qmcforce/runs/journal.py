@@ -7,18 +7,16 @@ import secrets
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from time import monotonic
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from qmcforce import __version__
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import Tree
-
-T = TypeVar("T")
 
 # Checkpoints are as frequent as they can be while taking this share of the time.
 _CHECKPOINT_SHARE = 0.05
@@ -50,7 +48,7 @@ class Journal:
         self._next_checkpoint = -np.inf
         self.seed: int
         self.state: Tree | None
-        self.seed, self.state = self.on_root(lambda: self._open(path, description, resume))
+        self.seed, self.state = self._team.on_root(lambda: self._open(path, description, resume))
 
     def __enter__(self) -> Journal:
         return self
@@ -67,12 +65,12 @@ class Journal:
             self.writer.append(frame)
             return monotonic() >= self._next_checkpoint
 
-        return self.on_root(write)
+        return self._team.on_root(write)
 
     def checkpoint(self, get_state: Callable[[], Tree]) -> None:
         started = monotonic()
         state = get_state()
-        self.on_root(lambda: self.writer.checkpoint(state))
+        self._team.on_root(lambda: self.writer.checkpoint(state))
         self._next_checkpoint = started + (monotonic() - started) / _CHECKPOINT_SHARE
 
     @property
@@ -99,19 +97,6 @@ class Journal:
         except BaseException:
             writer.close()
             raise
-
-    def on_root(self, action: Callable[[], T]) -> T:
-        """Every rank gets what the root's `action` returns or raises."""
-        outcome: Any = None
-        if self._team.is_root:
-            try:
-                outcome = action()
-            except (InputError, RunError) as error:
-                outcome = error
-        outcome = self._team.broadcast(outcome)
-        if isinstance(outcome, InputError | RunError):
-            raise outcome
-        return outcome
 
 
 def differences(stored: Tree, wanted: Tree) -> list[str]:

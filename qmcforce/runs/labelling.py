@@ -72,7 +72,7 @@ def label_frames(
         state = (journal.state or {}).get("calculator")
         if state is not None:
             calculator.set_state(state)
-        done = journal.on_root(lambda: {int(row["frame"]) for row in read_labels(output)[0]})
+        done = team.on_root(lambda: {int(row["frame"]) for row in read_labels(output)[0]})
         # Like frames follow each other, since a wavefunction passes only between those with the same atoms.
         pending = sorted(set(range(len(frames))) - done, key=lambda index: (_kind(frames[index]), index))
         progress.note(f"{output}: {len(pending)} of {len(frames)} frames to label, seed {journal.seed}")
@@ -90,7 +90,7 @@ def label_frames(
                 yield row | {"frame": index, "frames_in_input": len(frames), "rank": team.rank}
 
         collect(own_rows(), recorder, len(pending), team)
-        return journal.on_root(lambda: _tally(output, journal.writer))
+        return team.on_root(lambda: _tally(output, journal.writer))
 
 
 class _Recorder:

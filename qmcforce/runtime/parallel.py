@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import os
+import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, RunError
 
 T = TypeVar("T")
 
@@ -38,6 +39,25 @@ class Team:
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
         return [value] if self.size == 1 else self.comm.allgather(value)
+
+    def on_root(self, action: Callable[[], T]) -> T:
+        """Only the root acts. Every rank returns its result, or raises its error."""
+        outcome: Any = None
+        if self.is_root:
+            try:
+                outcome = action(), None
+            except Exception as error:
+                self.broadcast((None, _sendable(error)))
+                raise
+        result, failure = self.broadcast(outcome)
+        if failure is not None:
+            raise failure
+        return outcome[0] if self.is_root else result
+
+    def abort_on_uncaught_errors(self) -> None:
+        """A script that fails on one rank would otherwise leave the rest waiting for it for ever."""
+        if self.size > 1:
+            _install_abort_hook()
 
     def sum(self, array: np.ndarray) -> np.ndarray:
         """The sum over ranks, the same to the last bit on each, so that all take the same decisions."""
@@ -79,19 +99,28 @@ def world() -> Team:
             f"started as one of {size} ranks, but mpi4py sees only this one: it was built for another MPI "
             "than the launcher's. Use the matching mpiexec, or reinstall mpi4py"
         )
-    _abort_on_uncaught_errors(MPI.COMM_WORLD.Abort)
-    return Team(MPI.COMM_WORLD)
+    team = Team(MPI.COMM_WORLD)
+    team.abort_on_uncaught_errors()
+    return team
+
+
+def _sendable(error: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"the first rank failed with {type(error).__name__}: {error}")
 
 
 @functools.cache
-def _abort_on_uncaught_errors(abort: Callable[[int], None]) -> None:
-    """A script that fails on one rank would otherwise leave the rest waiting for it for ever."""
+def _install_abort_hook() -> None:
+    from mpi4py import MPI
+
     report = sys.excepthook
 
     def report_and_abort(*error: Any) -> None:
         report(*error)
         sys.stderr.flush()
         time.sleep(0.2)  # the launcher drops output that it has not forwarded by the abort
-        abort(1)
+        MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = report_and_abort

@@ -13,9 +13,7 @@ import psutil
 from threadpoolctl import ThreadpoolController
 
 from qmcforce.errors import InputError
-from qmcforce.kernels.lanes import WIDTH
 from qmcforce.runtime.parallel import Team
-from qmcforce.system import System
 
 
 def available_threads(team: Team) -> int:
@@ -36,18 +34,12 @@ def library_threads(count: int) -> Any:
     return _libraries().limit(limits=count)
 
 
-def check_memory(system: System, threads: int, n_twists: int, complex_numbers: bool) -> None:
-    """Refuse a job whose largest arrays alone would not fit."""
-    n_electrons, n_functions = system.n_electrons, int(system.mol.nao)
-    per_thread = WIDTH * n_electrons * (6 * n_functions + 2 * n_electrons)
-    per_twist = n_functions * (6 * n_functions + 8 * threads * n_electrons)
-    needed = (16 if complex_numbers else 8) * (
-        threads * per_thread + n_twists * per_twist + 30 * n_functions**2
-    )
+def require_memory(needed: float, purpose: str, remedy: str) -> None:
+    """Refuse work whose arrays, of `needed` bytes, would not fit in this machine or its container."""
     if needed > (limit := _memory_limit()):
         raise InputError(
-            f"This job needs at least {needed / 1e9:.1f} GB of memory and {limit / 1e9:.1f} GB are there: "
-            "use fewer atoms, threads or twists, or a smaller basis"
+            f"{purpose} needs at least {needed / 1e9:.3g} GB of memory and {limit / 1e9:.3g} GB are there: "
+            f"{remedy}"
         )
 
 

@@ -5,18 +5,16 @@ from __future__ import annotations
 import io
 import os
 import re
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.extxyz import write_extxyz
 
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError
+from qmcforce.runtime.files import replacing_text
 from qmcforce.store import run_labels
 from qmcforce.store.run_reader import iterate_frames, read_run
 
@@ -43,32 +41,13 @@ def export_frames(
 ) -> int:
     """Write every evaluated geometry, or with `relaxed` the estimate of the minimum. Returns how many."""
     written = 0
-    with replacing(output) as file:
+    with replacing_text(output) as file:
         for atoms in _relaxed(run) if relaxed else _evaluated(run):
             file.write(_extended_xyz(atoms))
             written += 1
         if not written:
             raise InputError(f"{run} has no frames yet")
     return written
-
-
-@contextmanager
-def replacing(output: str | os.PathLike[str]) -> Iterator[TextIO]:
-    """A text file that takes the place of `output` once it is whole."""
-    target = Path(output).resolve()
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        file = draft.open("x", encoding="utf-8", errors="backslashreplace")
-    except OSError as error:
-        raise InputError(f"cannot write {output}: {error.strerror}") from None
-    try:
-        with file:
-            yield file
-        draft.replace(target)
-    except OSError as error:
-        raise RunError(f"cannot write {output}: {error.strerror}") from None
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _extended_xyz(atoms: Atoms) -> str:

@@ -6,7 +6,6 @@ import contextlib
 import io
 import os
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -14,6 +13,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from qmcforce.errors import InputError, RunError
+from qmcforce.runtime.files import replacing, writable_target
 from qmcforce.store import run_layout
 from qmcforce.store.run_layout import SLOTS, WORD, Checkpoint, Column, RunLayout, column_path
 from qmcforce.store.tree import Tree, read_tree, write_tree
@@ -30,12 +30,7 @@ class RunWriter:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._name = os.fspath(path)
-        self._path = Path(path).resolve()
-        if self._path.exists() and not self._path.is_file():
-            raise InputError(f"cannot write {path}: it is not a regular file")
-        if not self._path.parent.is_dir():
-            raise InputError(f"cannot write {path}: the folder {self._path.parent} does not exist")
-        self._draft = self._path.with_name(f".{self._path.name}.part")
+        self._path = writable_target(path)
         self._lock = FileLock(self._path.with_name(f".{self._path.name}.lock"))
         try:
             self._lock.acquire(timeout=0)
@@ -181,26 +176,18 @@ class RunWriter:
 
     def _rebuild(self, layout: RunLayout) -> None:
         """Move to a file with another layout. Sizes double, so the cost per frame stays bounded."""
-        file = None
-        try:
-            run_layout.build(self._draft, self.header, layout)
-            with h5py.File(self._draft, "r", locking=False) as draft:
-                offsets = run_layout.survey(draft)[1]
-            file = io.FileIO(self._draft, "r+")
-            for name, column in layout.columns.items():
-                self._copy_column(name, column, file, offsets[column_path(name)])
-            if self._checkpoint is not None:
-                _write(file, offsets[SLOTS[0]], self._checkpoint.packed())
-            _write(file, offsets["frame_count"], np.array(self.frame_count, dtype=WORD).tobytes())
-            os.fsync(file.fileno())
-            if self._file is not None:
-                os.chmod(self._draft, os.fstat(self._file.fileno()).st_mode & 0o777)
-            self._draft.replace(self._path)
-        except BaseException:
-            if file is not None:
-                file.close()
-            self._draft.unlink(missing_ok=True)
-            raise
+        with contextlib.ExitStack() as unfinished:
+            with replacing(self._path, sole_writer=True) as draft:
+                run_layout.build(draft, self.header, layout)
+                with h5py.File(draft, "r", locking=False) as built:
+                    offsets = run_layout.survey(built)[1]
+                file = unfinished.enter_context(io.FileIO(draft, "r+"))
+                for name, column in layout.columns.items():
+                    self._copy_column(name, column, file, offsets[column_path(name)])
+                if self._checkpoint is not None:
+                    _write(file, offsets[SLOTS[0]], self._checkpoint.packed())
+                _write(file, offsets["frame_count"], np.array(self.frame_count, dtype=WORD).tobytes())
+            unfinished.pop_all()
         previous, self._file = self._file, file
         self._layout, self._offsets, self._newest_slot = layout, offsets, 0
         if previous is not None:

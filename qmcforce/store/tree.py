@@ -8,9 +8,7 @@ tool can read the file. Tuples come back as lists, and NumPy scalars as Python's
 from __future__ import annotations
 
 import os
-import uuid
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 from urllib.parse import quote, unquote
 
@@ -19,6 +17,7 @@ import numpy as np
 
 from qmcforce import __version__
 from qmcforce.errors import InputError
+from qmcforce.runtime.files import replacing, writable_target
 
 Tree = dict[str, Any]
 
@@ -45,21 +44,9 @@ def read_tree(group: h5py.Group) -> Tree:
 
 def save_tree(path: str | os.PathLike[str], kind: str, version: int, tree: Mapping[str, Any]) -> None:
     """Write `tree` as a file. A kill at any moment leaves either the old file or the new one."""
-    target = Path(path).resolve()
-    if target.exists() and not target.is_file():
-        raise InputError(f"cannot write {path}: it is not a regular file")
-    if not target.parent.is_dir():
-        raise InputError(f"cannot write {path}: the folder {target.parent} does not exist")
-    draft = target.with_name(f".{target.name[:100]}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        with h5py.File(draft, "w-", track_order=True) as file:
-            file.attrs.update(kind=kind, format_version=version, qmcforce_version=__version__)
-            write_tree(file, tree)
-        with draft.open("rb+") as written:
-            os.fsync(written.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(writable_target(path)) as draft, h5py.File(draft, "w-", track_order=True) as file:
+        file.attrs.update(kind=kind, format_version=version, qmcforce_version=__version__)
+        write_tree(file, tree)
 
 
 def load_tree(path: str | os.PathLike[str], kind: str, newest_version: int) -> tuple[int, Tree]:

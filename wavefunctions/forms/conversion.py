@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
-from qmcforce.wavefunctions.forms.form import RATE, Form
+from qmcforce.wavefunctions.forms.form import RATE, Form, Target
 from qmcforce.wavefunctions.forms.frames import canonical_frame, leading_directions
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pair_statistics import bracket
@@ -23,22 +24,21 @@ _TRIPLET_SEED = 0.3
 _MOST_FITTING_STEPS = 30
 
 
-class Target(NamedTuple):
-    paired: bool = False
-    triplets: bool = False
-    molecular_orbitals: int | None = None
-
-
 def convert(form: Form, target: Target, levels: np.ndarray) -> tuple[Form, float]:
     """Also returns |⟨old|new⟩| of the normalised functions, without any Jastrow factor."""
-    overlap = 1.0
-    if isinstance(form, Multideterminant):
-        form, overlap = form.leading()
-    if isinstance(form, Slater):
-        if not target.paired:
-            return form, overlap
-        return _in_family(_paired(form, levels), target), overlap
-    assert isinstance(form, Pairing)
+    return _CONVERSIONS[type(form)](form, target, levels)
+
+
+def _from_determinant(form: Slater, target: Target, levels: np.ndarray) -> tuple[Form, float]:
+    return _in_family(_paired(form, levels), target) if target.paired else form, 1.0
+
+
+def _from_expansion(form: Multideterminant, target: Target, levels: np.ndarray) -> tuple[Form, float]:
+    leading, overlap = form.leading()
+    return _from_determinant(leading, target, levels)[0], overlap
+
+
+def _from_pairing(form: Pairing, target: Target, levels: np.ndarray) -> tuple[Form, float]:
     if not target.paired:
         fit, overlap = _fitted(_in_family(form, Target(True, False, form.electrons[0])), form)
         (p, q, _), m = fit.pairs.first(form.electrons[1]), form.n_orbitals
@@ -48,6 +48,13 @@ def convert(form: Form, target: Target, levels: np.ndarray) -> tuple[Form, float
     new = _in_family(form, target)
     exact = target.triplets >= form.triplets and (new.rank or np.inf) >= (form.rank or form.n_orbitals)
     return (new, 1.0) if exact else _fitted(new, form)
+
+
+_CONVERSIONS: dict[type, Callable[[Any, Target, np.ndarray], tuple[Form, float]]] = {
+    Slater: _from_determinant,
+    Multideterminant: _from_expansion,
+    Pairing: _from_pairing,
+}
 
 
 def restricted(pairing: Pairing, restriction: Restriction) -> Pairing:

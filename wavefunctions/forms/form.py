@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,9 +12,35 @@ from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric
 RATE = 0.3
 
 
+class Target(NamedTuple):
+    """A family of functions that a form can be converted into. The default is the single determinants."""
+
+    paired: bool = False
+    triplets: bool = False
+    molecular_orbitals: int | None = None
+
+
 class Form(Protocol):
+    # The `ansatz` under which it can be exported and imported, if it is made of determinants.
+    determinant_ansatz: ClassVar[str | None]
+    # Whether it can break bonds by itself. Then it is optimised before the Jastrow factor.
+    breaks_bonds: ClassVar[bool]
+
     @property
     def electrons(self) -> tuple[int, int]: ...
+
+    @property
+    def family(self) -> Target | None:
+        """The family over all of which it can be optimised, if there is one."""
+
+    def leading_orbitals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The occupied orbitals of each spin in a determinant that is near Φ."""
+
+    def rotated(self, rotation: np.ndarray) -> Form:
+        """With each of its orbitals c replaced by `rotation` @ c."""
+
+    def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        """From the gradient by the kernels' tables, that by L in (1 + L) `to_functions`."""
 
     def tables(self, to_functions: np.ndarray) -> Antisymmetric:
         """For the kernels. `to_functions` (functions, orbitals) holds the mean field's orbitals."""
@@ -45,6 +71,12 @@ class FormParametrisation(Protocol):
 
     def slack(self, coordinates: np.ndarray) -> np.ndarray:
         """The part of the coordinates that has no effect on the form, and should be kept small."""
+
+
+def orbital_mixing_gradient(form: Form, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+    """`Form.mixing_gradient` for a form whose tables begin with its orbitals' coefficients."""
+    orbitals = form.tables(to_functions).by_function
+    return (by_tables[: orbitals.size].reshape(orbitals.shape) @ orbitals.conj().mT).sum(axis=0)
 
 
 def as_real(*arrays: np.ndarray) -> np.ndarray:

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.linalg
 
 from qmcforce.wavefunctions.antisymmetric.expansion import DeterminantSum
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
-from qmcforce.wavefunctions.forms.form import RATE, as_real, from_numbered, from_real, numbered
+from qmcforce.wavefunctions.forms.form import (
+    RATE,
+    Target,
+    as_real,
+    from_numbered,
+    from_real,
+    numbered,
+    orbital_mixing_gradient,
+)
 from qmcforce.wavefunctions.forms.frames import canonical_frame, carrying_rotation
 from qmcforce.wavefunctions.forms.slater import Slater
 
@@ -21,6 +29,9 @@ _LEAST_OCCUPATION = 0.002
 
 @dataclass(frozen=True, eq=False)
 class Multideterminant:
+    determinant_ansatz: ClassVar[str | None] = "multideterminant"
+    breaks_bonds: ClassVar[bool] = False
+
     orbitals: tuple[np.ndarray, ...]  # (mean-field orbitals, orbitals in use) for each spin, or one for both
     up: np.ndarray  # (determinants, up electrons) the orbitals of each, in the order of its columns
     down: np.ndarray
@@ -29,6 +40,19 @@ class Multideterminant:
     @property
     def electrons(self) -> tuple[int, int]:
         return self.up.shape[1], self.down.shape[1]
+
+    @property
+    def family(self) -> Target | None:
+        return None
+
+    def leading_orbitals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.leading()[0].leading_orbitals()
+
+    def rotated(self, rotation: np.ndarray) -> Multideterminant:
+        return dataclasses.replace(self, orbitals=tuple(rotation @ own for own in self.orbitals))
+
+    def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        return orbital_mixing_gradient(self, by_tables, to_functions)
 
     def leading(self) -> tuple[Slater, float]:
         """The largest determinant, and its overlap with the sum."""
@@ -76,8 +100,7 @@ class Multideterminant:
     def carried(
         self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray
     ) -> Multideterminant:
-        rotation = carrying_rotation(self.leading()[0].occupied[-1], old_levels, new_levels, transport)
-        return dataclasses.replace(self, orbitals=tuple(rotation @ c for c in self.orbitals))
+        return self.rotated(carrying_rotation(self.leading_orbitals()[1], old_levels, new_levels, transport))
 
     def to_tree(self) -> dict[str, Any]:
         return {

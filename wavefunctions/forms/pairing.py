@@ -5,18 +5,16 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from qmcforce.wavefunctions.antisymmetric.pfaffian import Pfaffian
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
+from qmcforce.wavefunctions.forms.form import FormParametrisation, Target
 from qmcforce.wavefunctions.forms.frames import carrying_rotation, leading_directions
 from qmcforce.wavefunctions.forms.skew import Pairs, log_pfaffian, natural_pairs
-
-if TYPE_CHECKING:
-    from qmcforce.wavefunctions.forms.form import FormParametrisation
 
 
 class Restriction(NamedTuple):
@@ -28,6 +26,9 @@ class Restriction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pairing:
+    determinant_ansatz: ClassVar[str | None] = None
+    breaks_bonds: ClassVar[bool] = True
+
     electrons: tuple[int, int]
     matrix: np.ndarray  # antisymmetric, over the orbitals with spin up and then with spin down
     unpaired: np.ndarray  # (orbitals, count) with spin up
@@ -46,6 +47,32 @@ class Pairing:
     @functools.cached_property
     def pairs(self) -> Pairs:
         return natural_pairs(self.matrix)
+
+    @property
+    def family(self) -> Target | None:
+        count = None if self.rank is None else self.rank + self.unpaired.shape[1]
+        return Target(True, self.triplets, count) if self.restriction is None else None
+
+    def leading_orbitals(self) -> tuple[np.ndarray, np.ndarray]:
+        up, down = np.split(self.matrix, 2)
+        paired = leading_directions(up, self.electrons[0] - self.unpaired.shape[1])
+        return np.hstack([paired, self.unpaired]), leading_directions(down, self.electrons[1])
+
+    def rotated(self, rotation: np.ndarray) -> Pairing:
+        both = scipy.linalg.block_diag(rotation, rotation)
+        return self.changed(
+            matrix=both @ self.matrix @ both.T, unpaired=rotation @ self.unpaired, restriction=None
+        )
+
+    def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        n = len(to_functions)
+        opposite, unpaired, equal = np.split(by_tables, [n * n, n * (n + self.unpaired.shape[1])])
+        opposite = opposite.reshape(n, n)
+        up, down = equal.reshape(2, n, n) if equal.size else [0 * opposite] * 2
+        both = scipy.linalg.block_diag(to_functions, to_functions)
+        by_spin = np.block([[up, opposite], [-opposite.T, down]]) @ (both @ self.matrix @ both.T).conj().T
+        by_unpaired = unpaired.reshape(n, -1) @ (to_functions @ self.unpaired).conj().T
+        return by_spin[:n, :n] + by_spin[n:, n:] + by_unpaired
 
     def changed(self, **changes: Any) -> Pairing:
         return dataclasses.replace(self, **changes)
@@ -88,11 +115,7 @@ class Pairing:
 
     def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Pairing:
         leading = leading_directions(self.matrix[self.n_orbitals :], self.electrons[1])
-        rotation = carrying_rotation(leading, old_levels, new_levels, transport)
-        both = scipy.linalg.block_diag(rotation, rotation)
-        return self.changed(
-            matrix=both @ self.matrix @ both.T, unpaired=rotation @ self.unpaired, restriction=None
-        )
+        return self.rotated(carrying_rotation(leading, old_levels, new_levels, transport))
 
     def to_tree(self) -> dict[str, Any]:
         return {

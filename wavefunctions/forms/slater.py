@@ -3,18 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from qmcforce.wavefunctions.antisymmetric.determinant import Determinant
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
-from qmcforce.wavefunctions.forms.form import RATE, as_real, from_real, numbered
+from qmcforce.wavefunctions.forms.form import (
+    RATE,
+    Target,
+    as_real,
+    from_real,
+    numbered,
+    orbital_mixing_gradient,
+)
 from qmcforce.wavefunctions.forms.frames import canonical_frame, carry
 
 
 @dataclass(frozen=True, eq=False)
 class Slater:
+    determinant_ansatz: ClassVar[str | None] = "sd"
+    breaks_bonds: ClassVar[bool] = False
+
     occupied: tuple[np.ndarray, ...]  # (orbitals, electrons) for each spin, or one for both
 
     @classmethod
@@ -25,6 +35,24 @@ class Slater:
     @property
     def electrons(self) -> tuple[int, int]:
         return self.occupied[0].shape[1], self.occupied[-1].shape[1]
+
+    @property
+    def family(self) -> Target | None:
+        return Target()
+
+    @property
+    def orbitals(self) -> tuple[np.ndarray, ...]:
+        """All that it uses, as for a sum of determinants."""
+        return self.occupied
+
+    def leading_orbitals(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.occupied[0], self.occupied[-1]
+
+    def rotated(self, rotation: np.ndarray) -> Slater:
+        return Slater(tuple(rotation @ own for own in self.occupied))
+
+    def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
+        return orbital_mixing_gradient(self, by_tables, to_functions)
 
     def tables(self, to_functions: np.ndarray) -> Antisymmetric:
         spins = [to_functions @ c for c in self.occupied]

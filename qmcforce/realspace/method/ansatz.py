@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -14,13 +15,28 @@ from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.settings import ANSATZ_SETTINGS, Settings
 from qmcforce.structure.images import pair_distances
 from qmcforce.system import System
-from qmcforce.wavefunctions.forms.conversion import Target, convert, overlap_of, restricted
-from qmcforce.wavefunctions.forms.form import Form
+from qmcforce.wavefunctions.forms.conversion import convert, overlap_of, restricted
+from qmcforce.wavefunctions.forms.form import Target
 from qmcforce.wavefunctions.forms.frames import leading_directions, symmetric_form
-from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pairing import Pairing, Restriction
 
 _LEAST_QUIET_OVERLAP = 0.9
+
+
+class Ansatz(NamedTuple):
+    family: Target
+    limited_rank: bool = False  # by `molecular_orbitals`
+    imported: bool = False  # it is taken as it comes, since nothing can be converted into it
+
+
+ANSATZES = {
+    "sd": Ansatz(Target()),
+    "agp": Ansatz(Target(paired=True)),
+    "agpn": Ansatz(Target(paired=True), limited_rank=True),
+    "pfaffian": Ansatz(Target(paired=True, triplets=True)),
+    "pfn": Ansatz(Target(paired=True, triplets=True), limited_rank=True),
+    "multideterminant": Ansatz(Target(), imported=True),
+}
 
 
 def ansatz_setting(settings: Settings) -> str:
@@ -31,7 +47,7 @@ def ansatz_setting(settings: Settings) -> str:
 def target_of(system: System, settings: Settings) -> Target:
     """Refuses what cannot work."""
     name, count, n_up, size = settings.ansatz, settings.molecular_orbitals, system.n_up, system.mol.nao
-    target = Target(name in ("agp", "agpn", "pfaffian", "pfn"), name in ("pfaffian", "pfn"))
+    target = ANSATZES[name].family
     if target.paired and system.n_electrons == 1:
         raise InputError(f"ansatz={name!r} pairs electrons, and there is only one: use 'sd'")
     if target.paired and not target.triplets and system.n_down == 0:
@@ -51,7 +67,7 @@ def target_of(system: System, settings: Settings) -> Target:
         )
     return (
         target._replace(molecular_orbitals=count or min(2 * n_up, size))
-        if name in ("agpn", "pfn")
+        if ANSATZES[name].limited_rank
         else target
     )
 
@@ -66,13 +82,15 @@ def in_ansatz(
     target, converted, overlaps = target_of(system, settings), [], []
     for old in parameters.orbitals:
         form, overlap = old.form_or_default(system.n_up, system.n_down), 1.0
-        if settings.ansatz == "multideterminant" and not isinstance(form, Multideterminant):
-            raise InputError(
-                "ansatz='multideterminant' needs a wavefunction with determinants, at a nearby geometry"
-            )
-        if settings.ansatz != "multideterminant" and not _is_in(form, target):
+        if ANSATZES[settings.ansatz].imported:
+            if form.determinant_ansatz != settings.ansatz:
+                raise InputError(
+                    f"ansatz={settings.ansatz!r} needs a wavefunction with determinants, at a nearby geometry"
+                )
+        elif form.family != target:
             form, overlap = convert(form, target, old.mean_field.levels)
-        if isinstance(form, Pairing) and (settings.pairing_cutoff or settings.embedded_orbitals):
+        if settings.pairing_cutoff or settings.embedded_orbitals:
+            assert isinstance(form, Pairing)
             form, whole = restricted(form, _restriction(form, old, system, settings)), form
             overlap *= 1.0 if same_as_last and old.form else overlap_of(form, whole)
             old = old.with_form(form)
@@ -86,13 +104,6 @@ def in_ansatz(
             stacklevel=2,
         )
     return dataclasses.replace(parameters, orbitals=tuple(converted)), min(overlaps)
-
-
-def _is_in(form: Form, target: Target) -> bool:
-    if not isinstance(form, Pairing):
-        return not target.paired and not isinstance(form, Multideterminant)
-    count = None if form.rank is None else form.rank + form.unpaired.shape[1]
-    return target == Target(True, form.triplets, count) and form.restriction is None
 
 
 def _restriction(pairing: Pairing, orbitals: Orbitals, system: System, settings: Settings) -> Restriction:

@@ -18,6 +18,7 @@ from qmcforce.estimates.goal import Goal, force_error
 from qmcforce.meanfield.response.term import OrbitalResponse
 from qmcforce.realspace.method import starting
 from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz, target_of
+from qmcforce.realspace.method.memory import check_memory
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.method.results import as_results
 from qmcforce.realspace.model import Model
@@ -121,7 +122,7 @@ class Engine:
     ) -> tuple[RespondingSampler, bool, float]:
         settings = self.settings
         twists = starting.choose_twists(system, settings, last)
-        resources.check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
+        check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
         if settings.samples is not None and settings.samples < 2 * len(twists):
             raise InputError(
                 f"samples={settings.samples} is too few for an error bar at each of {len(twists)} twists"

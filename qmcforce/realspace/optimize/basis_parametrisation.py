@@ -21,10 +21,6 @@ from qmcforce.wavefunctions.element_basis import (
     radial_table,
 )
 from qmcforce.wavefunctions.forms.form import Form
-from qmcforce.wavefunctions.forms.frames import leading_directions
-from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
-from qmcforce.wavefunctions.forms.pairing import Pairing
-from qmcforce.wavefunctions.forms.slater import Slater
 from qmcforce.wavefunctions.lattice import images_within
 
 _BINDING = 1.0  # hartree; stands in for the orbitals' levels and for 1/τ
@@ -129,32 +125,9 @@ class BasisParametrisation:
         return sums
 
 
-def mixing_gradient(form: Form, to_functions: np.ndarray, by_tables: np.ndarray) -> np.ndarray:
-    """From the gradient by the kernels' tables, that by L when `to_functions` becomes (1 + L) times it."""
-    n = len(to_functions)
-    if not isinstance(form, Pairing):
-        orbitals = form.tables(to_functions).by_function
-        return (by_tables[: orbitals.size].reshape(orbitals.shape) @ orbitals.conj().mT).sum(axis=0)
-    opposite, unpaired, equal = np.split(by_tables, [n * n, n * (n + form.unpaired.shape[1])])
-    opposite = opposite.reshape(n, n)
-    up, down = equal.reshape(2, n, n) if equal.size else [0 * opposite] * 2
-    both = scipy.linalg.block_diag(to_functions, to_functions)
-    by_spin = np.block([[up, opposite], [-opposite.T, down]]) @ (both @ form.matrix @ both.T).conj().T
-    by_unpaired = unpaired.reshape(n, -1) @ (to_functions @ form.unpaired).conj().T
-    return by_spin[:n, :n] + by_spin[n:, n:] + by_unpaired
-
-
 def density_matrix(form: Form, to_functions: np.ndarray) -> np.ndarray:
     """Over the kernels' functions, of a determinant that is near Φ."""
-    if isinstance(form, Pairing):
-        up, down = np.split(form.matrix, 2)
-        paired = leading_directions(up, form.electrons[0] - form.unpaired.shape[1])
-        spins = [np.hstack([paired, form.unpaired]), leading_directions(down, form.electrons[1])]
-    else:
-        determinant = form.leading()[0] if isinstance(form, Multideterminant) else form
-        assert isinstance(determinant, Slater)
-        spins = [determinant.occupied[0], determinant.occupied[-1]]
-    occupied = to_functions @ np.hstack([np.linalg.qr(own)[0] for own in spins])
+    occupied = to_functions @ np.hstack([np.linalg.qr(own)[0] for own in form.leading_orbitals()])
     return occupied @ occupied.conj().T
 
 

@@ -28,7 +28,6 @@ from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.energy import Estimate
 from qmcforce.realspace.vmc.production import Tally
 from qmcforce.runtime.progress import Progress
-from qmcforce.wavefunctions.forms.pairing import Pairing
 
 _STEP_RULES = {"sr": RECONFIGURATION, "linear": LINEAR}
 
@@ -140,7 +139,8 @@ class Optimiser:
         It has converged when the mean gradient of that run promises no more than twice the gain that
         noise alone would. Until then the run slides on.
         """
-        if self._orbitals and isinstance(self._sampler.parameters.orbitals[0].form, Pairing):
+        form = self._sampler.parameters.orbitals[0].form
+        if self._orbitals and form and form.breaks_bonds:
             # Left to go first, the Jastrow factor would strain to break bonds, and be slow to give that up.
             self._recentre(orbitals=True, jastrow=0)
             self._descend(most_samples=_FEWEST_SAMPLES)

@@ -10,7 +10,6 @@ import numpy as np
 from qmcforce.realspace.optimize.basis_parametrisation import (
     BasisParametrisation,
     density_matrix,
-    mixing_gradient,
 )
 from qmcforce.realspace.optimize.gradient import Gradient
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
@@ -130,7 +129,7 @@ class Parametrisation:
         ):
             form = orbitals.form_or_default(*self._electrons)
             by_mixing += orbitals.weight * np.real(
-                [mixing_gradient(form, to_functions, half) for half in halves]
+                [form.mixing_gradient(half, to_functions) for half in halves]
             )
             density += orbitals.weight * density_matrix(form, to_functions).real
         slopes = parametrisation.slopes(own, layouts)

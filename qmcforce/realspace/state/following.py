@@ -10,7 +10,7 @@ from ase.units import Bohr
 
 from qmcforce import meanfield
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.realspace.parameters import Orbitals
+from qmcforce.realspace.parameters import DETERMINANT_ANSATZES, Orbitals
 from qmcforce.realspace.state.frame import dragged, is_stand_in, rebased
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.runtime.parallel import Team
@@ -62,7 +62,7 @@ def check_fit(last: Snapshot, system: System, settings: Settings, source: str, s
 
 def follow(last: Snapshot, system: System, settings: Settings, team: Team) -> Orbitals:
     """The root does the work. A mean field that fails costs a warning, and not the orbitals."""
-    orbitals, failure = team.broadcast(_followed(last, system, settings) if team.is_root else (None, ""))
+    orbitals, failure = team.on_root(lambda: _followed(last, system, settings))
     if failure:
         warnings.warn(
             "No mean field can guide the imported orbitals, so they optimise more slowly and keep their "
@@ -70,13 +70,12 @@ def follow(last: Snapshot, system: System, settings: Settings, team: Team) -> Or
             QMCWarning,
             stacklevel=2,
         )
-    assert orbitals is not None
     return orbitals
 
 
 def _followed(last: Snapshot, system: System, settings: Settings) -> tuple[Orbitals, str]:
     (own,), failure = last.parameters.orbitals, ""
-    changes_form = settings.optimize == "all" or settings.ansatz not in ("sd", "multideterminant")
+    changes_form = settings.optimize == "all" or settings.ansatz not in DETERMINANT_ANSATZES
     if changes_form or last.distance(system) > _ROUNDING or not is_stand_in(own.mean_field):
         try:
             with warnings.catch_warnings():

@@ -17,9 +17,6 @@ from qmcforce.realspace.parameters import Orbitals
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
 from qmcforce.wavefunctions.forms.frames import canonical_frame
-from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
-from qmcforce.wavefunctions.forms.pairing import Pairing
-from qmcforce.wavefunctions.forms.slater import Slater
 
 # A basis direction is dropped if its overlap eigenvalue and its weight in the orbitals are below these.
 _NEARLY_DEPENDENT, _UNUSED = 1e-7, 1e-10
@@ -62,18 +59,9 @@ def rebased(old: Orbitals, field: MeanField) -> Orbitals:
         raise InputError(
             "The orbitals use nearly dependent directions of the basis, which a mean field drops"
         )
-    rotation, form = field.orbitals.conj().T @ field.overlap @ old.mean_field.orbitals, old.form
-    if isinstance(form, Slater):
-        form = Slater(tuple(rotation @ own for own in form.occupied))
-    elif isinstance(form, Multideterminant):
-        form = dataclasses.replace(form, orbitals=tuple(rotation @ own for own in form.orbitals))
-    else:
-        assert isinstance(form, Pairing)
-        both = scipy.linalg.block_diag(rotation, rotation)
-        form = form.changed(
-            matrix=both @ form.matrix @ both.T, unpaired=rotation @ form.unpaired, restriction=None
-        )
-    return dataclasses.replace(old, mean_field=field, form=form)
+    assert old.form is not None
+    rotation = field.orbitals.conj().T @ field.overlap @ old.mean_field.orbitals
+    return dataclasses.replace(old, mean_field=field, form=old.form.rotated(rotation))
 
 
 def dragged(old: Orbitals, system: System, phases: np.ndarray) -> Orbitals:

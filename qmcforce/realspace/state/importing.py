@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -23,7 +22,6 @@ from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.settings import Settings
 from qmcforce.system import System, as_atoms
 from qmcforce.system.tables import Tables, potentials_by_element
-from qmcforce.wavefunctions.forms.form import Form
 from qmcforce.wavefunctions.forms.frames import leading_directions
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.slater import Slater
@@ -65,7 +63,7 @@ def implied_settings(snapshot: Snapshot) -> dict[str, Any]:
         "spin": identity["electrons"][0] - identity["electrons"][1],
         "twist": list(orbitals.twist) if any(orbitals.twist) else None,
         "twists": None,
-        "ansatz": "multideterminant" if isinstance(orbitals.form, Multideterminant) else "sd",
+        "ansatz": (orbitals.form and orbitals.form.determinant_ansatz) or "sd",
     }
 
 
@@ -91,16 +89,9 @@ def _snapshot(foreign: Foreign) -> Snapshot:
     form = _form(
         sets, Determinants(up, down, coefficients), real=not np.iscomplexobj(overlap), overlap=overlap
     )
-    used = form.occupied if isinstance(form, Slater) else form.orbitals
-    leading = form if isinstance(form, Slater) else form.leading()[0]
-    field = stand_in(
-        overlap, one_electron_matrix(system, twist, "int1e_kin"), np.hstack(used), leading.occupied[0]
-    )
-    in_field = tuple(field.orbitals.conj().T @ overlap @ own for own in used)
-    final: Form = (
-        Slater(in_field) if isinstance(form, Slater) else dataclasses.replace(form, orbitals=in_field)
-    )
-    orbitals = Orbitals(twist, 1.0, field).with_form(final)
+    kinetic = one_electron_matrix(system, twist, "int1e_kin")
+    field = stand_in(overlap, kinetic, np.hstack(form.orbitals), form.leading_orbitals()[0])
+    orbitals = Orbitals(twist, 1.0, field).with_form(form.rotated(field.orbitals.conj().T @ overlap))
     return Snapshot(
         identity=system.identity(),
         mean_field="",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from qmcforce.errors import InputError, RunError
 from qmcforce.exchange.foreign import Determinants
 from qmcforce.exchange.shells import shells_of
 from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio, library
-from qmcforce.realspace.parameters import Orbitals
+from qmcforce.realspace.parameters import DETERMINANT_ANSATZES, Orbitals
+from qmcforce.runtime.files import replacing
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.slater_sets import is_slater
@@ -23,6 +24,8 @@ from qmcforce.system.tables import LOCAL, Potential, Term
 from qmcforce.wavefunctions.forms.frames import canonical_frame
 from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.slater import Slater
+
+_Sets = tuple[list[np.ndarray], list[np.ndarray], Determinants | None]
 
 # As in the specification's example: readers expect at least an s projector beside the local channel.
 _EMPTY_CHANNEL = Term(0, 0, 1.0, 0.0)
@@ -32,7 +35,7 @@ _OWN_BASIS = "Orbitals in a Slater-type or an optimised basis cannot be exported
 def check_export(path: str | os.PathLike[str], settings: Settings, overwrite: bool) -> None:
     """Refuse whatever can be refused before a run."""
     library()
-    if settings.ansatz not in ("sd", "multideterminant"):
+    if settings.ansatz not in DETERMINANT_ANSATZES:
         raise InputError(f"TREXIO holds determinants, and ansatz={settings.ansatz!r} is none: use 'sd'")
     names = [settings.basis] if isinstance(settings.basis, str) else settings.basis.values()
     if settings.optimize_basis or any(map(is_slater, names)):
@@ -61,7 +64,7 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
     """HDF5 if the name says so, and otherwise a folder of text files. A failure leaves the old file."""
     if orbitals.basis or any(map(is_slater, system.basis.values())):
         raise InputError(_OWN_BASIS)
-    trexio, target = library(), Path(path).resolve()
+    trexio = library()
     vectors, occupations, determinants = _complete_sets(system, orbitals)
     shells = shells_of(system.mol)
     order = np.concatenate([shell.rows for shell in shells])
@@ -76,8 +79,7 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
     }
     if np.iscomplexobj(coefficients):
         fields["mo_coefficient_im"] = coefficients.imag
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".qmcforce-") as folder:
-        draft = Path(folder, "draft")
+    with replacing(path) as draft:
         try:
             with trexio.File(
                 str(draft), "w", trexio.TREXIO_HDF5 if _is_hdf5(path) else trexio.TREXIO_TEXT
@@ -87,34 +89,38 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
                     _write_determinants(file, determinants)
         except trexio.Error as error:
             raise RunError(f"cannot write {path}: {error.message}") from None
-        if target.is_dir():
-            target.rename(Path(folder, "replaced"))
-        draft.replace(target)
 
 
 def _is_hdf5(path: str | os.PathLike[str]) -> bool:
     return Path(path).suffix.lower() in HDF5_SUFFIXES
 
 
-def _complete_sets(
-    system: System, orbitals: Orbitals
-) -> tuple[list[np.ndarray], list[np.ndarray], Determinants | None]:
+def _complete_sets(system: System, orbitals: Orbitals) -> _Sets:
     """Orthonormal orbitals with the occupied ones first, and their occupations: for each spin or for both."""
     form, levels = orbitals.form_or_default(system.n_up, system.n_down), orbitals.mean_field.levels
-    if isinstance(form, Multideterminant):
-        if form.coefficients.imag.any():
-            raise InputError("TREXIO has no place for complex coefficients of determinants")
-        sets = [np.hstack([own, canonical_frame(levels, own).empty]) for own in form.orbitals]
-        by_spin = form.occupations(len(levels))
-        determinants = Determinants(
-            form.up, form.down, form.coefficients.real / np.linalg.norm(form.coefficients)
-        )
-    elif isinstance(form, Slater):
-        sets, determinants = _determinant_sets(form, levels), None
-        by_spin = [(np.arange(len(levels)) < count).astype(float) for count in form.electrons]
-    else:
+    if type(form) not in _EXPORTS:
         raise InputError("TREXIO holds determinants, and this wavefunction is a geminal power or a Pfaffian")
+    sets, by_spin, determinants = _EXPORTS[type(form)](form, levels)
     return sets, by_spin if len(sets) == 2 else [by_spin[0] + by_spin[1]], determinants
+
+
+def _of_expansion(form: Multideterminant, levels: np.ndarray) -> _Sets:
+    if form.coefficients.imag.any():
+        raise InputError("TREXIO has no place for complex coefficients of determinants")
+    sets = [np.hstack([own, canonical_frame(levels, own).empty]) for own in form.orbitals]
+    coefficients = form.coefficients.real / np.linalg.norm(form.coefficients)
+    return sets, form.occupations(len(levels)), Determinants(form.up, form.down, coefficients)
+
+
+def _of_determinant(form: Slater, levels: np.ndarray) -> _Sets:
+    by_spin = [(np.arange(len(levels)) < count).astype(float) for count in form.electrons]
+    return _determinant_sets(form, levels), by_spin, None
+
+
+_EXPORTS: dict[type, Callable[[Any, np.ndarray], _Sets]] = {
+    Slater: _of_determinant,
+    Multideterminant: _of_expansion,
+}
 
 
 def _determinant_sets(form: Slater, levels: np.ndarray) -> list[np.ndarray]:

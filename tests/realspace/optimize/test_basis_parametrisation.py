@@ -5,7 +5,6 @@ from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.basis_parametrisation import (
     BasisParametrisation,
     density_matrix,
-    mixing_gradient,
 )
 from qmcforce.wavefunctions.forms.conversion import Target, convert
 from qmcforce.wavefunctions.forms.slater import Slater
@@ -46,7 +45,7 @@ def test_gradient_by_exponents_and_coefficients(name, settings, monkeypatch):
         reading.model.layouts(orbitals.basis),
         orbitals.form_or_default(system.n_up, system.n_down),
     )
-    by_mixing = mixing_gradient(form, reading.model.to_functions(orbitals), reading.batch.orbital_sums[0])
+    by_mixing = form.mixing_gradient(reading.batch.orbital_sums[0], reading.model.to_functions(orbitals))
     gradient = parametrisation.gradient(parametrisation.slopes(coordinates, layouts), layouts, by_mixing)
     expected = reading.batch.weights[0] @ derivative(lambda h: moved(h).log_psi())
     assert gradient @ direction == pytest.approx(expected, rel=1e-6)
