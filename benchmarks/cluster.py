@@ -13,7 +13,7 @@ from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.gradient import sample_gradient
 from qmcforce.realspace.optimize.parametrisation import Parametrisation
 from qmcforce.realspace.vmc.equilibration import equilibrate
-from qmcforce.realspace.vmc.production import produce
+from qmcforce.realspace.vmc.tally import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads

@@ -18,11 +18,11 @@ from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.driver import OptimisationRecord, Optimiser
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.equilibration import equilibrate
-from qmcforce.realspace.vmc.production import produce
+from qmcforce.realspace.vmc.tally import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads
-from qmcforce.settings import CHOICES, Settings
+from qmcforce.settings import DECLARATIONS, Settings
 from qmcforce.system import System
 
 _MARGINS = (0.02, 0.01)  # hartree above the lower of the final energies
@@ -70,7 +70,7 @@ def optimise(atoms: Atoms, final_samples: int, **given: Any) -> Run:
     equilibrate(sampler, Progress(), fresh=True)
     final = produce(sampler, Goal(False, np.inf, np.inf, final_samples, np.inf), Progress()).estimate
     steps = np.hstack([clock.readings, np.array(optimum.history)[:, :2] / Hartree])
-    return Run(steps, final.values[0], final.errors[0], final.variance, optimum.report, sampler)
+    return Run(steps, final.energy.value, final.energy.error, final.variance, optimum.report, sampler)
 
 
 def cost_to_reach(runs: list[Run], energy: float) -> str:
@@ -106,7 +106,7 @@ def main() -> None:
                 )
                 for seed in range(arguments.seeds)
             ]
-            for method in CHOICES["optimizer"]
+            for method in DECLARATIONS["optimizer"].kind.choices
         }
         finals = {method: np.mean([run.energy for run in own]) for method, own in runs.items()}
         for method, own in runs.items():

@@ -15,7 +15,7 @@ from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.pack import Measure
 from qmcforce.realspace.sampling.sampler import Sampler
-from qmcforce.realspace.vmc.production import produce
+from qmcforce.realspace.vmc.tally import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings

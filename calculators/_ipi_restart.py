@@ -14,24 +14,11 @@ from ase import Atoms
 from filelock import FileLock, Timeout
 
 from qmcforce.errors import InputError, RunError
-from qmcforce.store.tree import load_tree, save_tree
-
-KIND = "qmcforce-ipi"
-FORMAT_VERSION = 1
+from qmcforce.settings import affecting
+from qmcforce.store import ipi_file
 
 # Parameters that may change between runs, because a saved wavefunction and its walkers still fit.
-_FREE_PARAMETERS = frozenset(
-    {
-        "max_seconds",
-        "samples",
-        "seed",
-        "sweeps_per_sample",
-        "target_energy_error",
-        "target_force_error",
-        "threads",
-        "wavefunction",
-    }
-)
+_FREE_PARAMETERS = affecting("noise", "pace")
 
 
 class RestartFile:
@@ -74,7 +61,7 @@ class RestartFile:
             return None
         if not self._resume:
             raise InputError(f"{self.path} exists: continue from it with --resume, or choose another output")
-        _, tree = load_tree(self.path, KIND, FORMAT_VERSION)
+        tree = ipi_file.read(self.path)
         if not np.array_equal(tree["numbers"], self._atoms.numbers):
             raise InputError(
                 f"{self.path} was written for {Atoms(tree['numbers']).symbols}, not {self._atoms.symbols}"
@@ -96,6 +83,6 @@ class RestartFile:
             "beads": beads,
         }
         try:
-            save_tree(self.path, KIND, FORMAT_VERSION, tree)
+            ipi_file.write(self.path, tree)
         except OSError as error:
             raise RunError(f"could not write {self.path}: {error}") from None

@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 import os
 import secrets
-import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, TextIO
+from typing import Any, ClassVar, NamedTuple, TextIO
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
-from qmcforce.errors import InputError, QMCWarning, RunError
-from qmcforce.exchange.pyscf_objects import is_pyscf
-from qmcforce.realspace.method.evaluation import Engine
-from qmcforce.realspace.method.starting import can_carry
-from qmcforce.realspace.state.following import check_atoms, check_fit
-from qmcforce.realspace.state.importing import implied_settings, source_name
-from qmcforce.realspace.state.snapshot import Snapshot
-from qmcforce.realspace.state.trexio_writer import check_export, write_trexio
+from qmcforce import engine
+from qmcforce.calculators._starting_point import check_atoms, check_identity, with_wavefunction
+from qmcforce.engine import FamilyState
+from qmcforce.errors import InputError, RunError
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
-from qmcforce.settings import Settings, normalized
+from qmcforce.seams import Origin, Run, State
+from qmcforce.settings import Settings, describing
 from qmcforce.store import wavefunction_file
 from qmcforce.system import System, as_atoms, imported_tables
 from qmcforce.system.tables import Tables
@@ -36,8 +33,13 @@ _STATE_VERSION = 1
 class QMC(Calculator):
     """Quantum Monte Carlo energy, forces and stress, with error bars in `results`.
 
-    The keyword arguments are those of docs/settings.md. One run serves all properties of a geometry. When
-    the atoms move, the wavefunction and the walkers follow, and are reoptimised.
+    One run serves all properties of a geometry. When the atoms move, the wavefunction and the walkers
+    follow, and are reoptimised. Units are ASE's, unless a name says otherwise. All arguments are keywords:
+
+    comm = None: under an MPI launcher, all ranks
+        An mpi4py communicator.
+    log = None
+        A stream, or a path to append to, for progress.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]
@@ -48,17 +50,18 @@ class QMC(Calculator):
     def __init__(
         self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
     ) -> None:
+        """The arguments are described with the class."""
         self._team = world() if comm is None else Team(comm)
-        settings, contents = _with_file(settings, self._team)
+        settings, contents = with_wavefunction(settings, Settings.method, self._team)
         self.settings = Settings.create(**settings)
         super().__init__()
         self.parameters.update(self.settings.as_dict())
         self.diagnostics: dict[str, Any] = {}
         self._history: dict[str, np.ndarray] = {}
         self._progress = Progress(log if self._team.is_root else None)
-        self._snapshot: Snapshot | None = None
+        self._last: FamilyState | None = None
         self._threads = self.settings.threads or resources.available_threads(self._team)
-        self._from_file, self._source = False, "the wavefunction"
+        self._origin = Origin()
         self._seed_streams()
         if contents is not None:
             self._start_from(contents)
@@ -66,7 +69,7 @@ class QMC(Calculator):
     def set(self, **changes: Any) -> dict[str, Any]:
         """Change settings. The results are dropped; the wavefunction is kept where it still applies."""
         forgets = changes.get("wavefunction", "") is None and self._imported() is not None
-        changes, contents = _with_file(changes, self._team)
+        changes, contents = with_wavefunction(changes, self.settings.method, self._team)
         old, new = self.settings.as_dict(), self.settings.replace(**changes)
         changed = {name: value for name, value in new.as_dict().items() if value != old[name]}
         if not changed and contents is None and not forgets:
@@ -75,13 +78,10 @@ class QMC(Calculator):
         self.parameters.update(changed)
         self.reset()
         if forgets:
-            self._snapshot = None
+            self._last = None
         if "threads" in changed:
             self._threads = new.threads or resources.available_threads(self._team)
-            if self._snapshot is not None:
-                self._snapshot = Snapshot.from_tree(
-                    self._snapshot.to_tree(self._team), self._team, self._threads
-                )
+            self._load(self._state_tree())
         if "seed" in changed:
             self._seed_streams()
         if contents is not None:
@@ -104,13 +104,13 @@ class QMC(Calculator):
         self.results = {}
         # Ranks that disagreed about the atoms would average different problems.
         atoms = self._team.broadcast(atoms.copy())
-        system = self._system(atoms)
-        last = self._usable_snapshot(system)
-        key = (len(self._lineage), *self._lineage, self._evaluations, self._team.rank)
-        engine = Engine(self.settings, self._threads, self._team, self._progress)
-        outcome = engine.evaluate(system, last, np.random.SeedSequence(self.seed, spawn_key=key))
+        system, method = self._system(atoms), engine.method_of(self.settings)
+        last = self._usable_state(system)
+        method.check(system, self.settings)
+        outcome = method.evaluate(system, last, self._run())
         self._evaluations += 1
-        self._snapshot, self._from_file, self._history = outcome.snapshot, False, outcome.history
+        self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
+        self._origin = self._origin._replace(requested=False)
         self.atoms, self.results, self.diagnostics = atoms, outcome.results, outcome.diagnostics
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
@@ -120,7 +120,7 @@ class QMC(Calculator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the wavefunction, the walkers and the last results, for `QMC(wavefunction=path)`."""
-        if self._snapshot is None:
+        if self._last is None:
             raise RunError("There is no wavefunction to save yet: calculate something first")
         contents = {
             "settings": self.settings.as_dict(),
@@ -129,26 +129,27 @@ class QMC(Calculator):
             "results": dict(self.results),
             "diagnostics": self.diagnostics,
             "history": self._history,
-            "wavefunction": self._snapshot.to_tree(self._team),
+            "wavefunction": self._state_tree(),
         }
-        wavefunction_file.write(path, contents, self._team)
+        self._team.on_root(lambda: wavefunction_file.write(path, contents))
 
     def export_trexio(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write the orbitals as TREXIO: HDF5 if `path` ends in .h5 or .hdf5, else a folder of text files."""
-        snapshot = self._snapshot
-        if snapshot is None:
+        if self._last is None:
             raise RunError("There are no orbitals to export yet: calculate something first")
+        exchange, state = engine.exchange_of(self._last.family), self._last.state
 
         def write() -> None:
-            check_export(path, self.settings, overwrite)
-            write_trexio(path, snapshot.system(), snapshot.parameters.orbitals[0])
+            exchange.check_export(path, self.settings, overwrite)
+            exchange.export(state, path)
 
-        wavefunction_file.on_root(self._team, write)
+        self._team.on_root(write)
 
     def get_atoms(self) -> Atoms:
         """The last structure, or else that of `wavefunction`, with this calculator attached."""
-        if self.atoms is not None or (last := self._snapshot) is None:
+        if self.atoms is not None or self._last is None:
             return super().get_atoms()
+        last = self._last.state
         atoms = as_atoms(last.identity["symbols"], last.positions, last.cell)
         atoms.calc = self
         return atoms
@@ -216,7 +217,7 @@ class QMC(Calculator):
             "lineage": list(self._lineage),
             "evaluations": self._evaluations,
             "children": self._children,
-            "wavefunction": None if self._snapshot is None else self._snapshot.to_tree(self._team),
+            "wavefunction": self._state_tree(),
         }
 
     def set_state(self, state: Mapping[str, Any]) -> None:
@@ -224,16 +225,13 @@ class QMC(Calculator):
             raise InputError("This calculator state was written by a newer qmcforce: upgrade to use it")
         self.seed, self._lineage = int(state["seed"]), tuple(map(int, state["lineage"]))
         self._evaluations, self._children = int(state["evaluations"]), int(state["children"])
-        stored, had_import = state["wavefunction"], self._imported() is not None
-        self._snapshot = None if stored is None else Snapshot.from_tree(stored, self._team, self._threads)
-        self._from_file = False
-        if self._snapshot is not None and self._snapshot.has_imported_orbitals and not had_import:
+        had_import = self._imported() is not None
+        self._load(state["wavefunction"])
+        self._origin = self._origin._replace(requested=False)
+        if self._last is not None and self._imported() is not None and not had_import:
             # The source is not at hand, so the state supplies the settings that it would have.
-            implied, defaults, own = (
-                implied_settings(self._snapshot),
-                Settings().as_dict(),
-                self.settings.as_dict(),
-            )
+            implied = engine.exchange_of(self._last.family).implied_settings(self._last.state)
+            defaults, own = Settings().as_dict(), self.settings.as_dict()
             self.set(**{name: value for name, value in implied.items() if own[name] == defaults[name]})
         self.reset()
 
@@ -243,52 +241,73 @@ class QMC(Calculator):
         self._lineage = ()
         self._evaluations = self._children = 0
 
+    def _run(self) -> Run:
+        """For the next evaluation."""
+        key = (len(self._lineage), *self._lineage, self._evaluations, self._team.rank)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=key)
+        origin = self._origin._replace(spawned=bool(self._lineage))
+        return Run(self.settings, self._team, self._threads, self._progress, seeds, origin)
+
+    def _state_tree(self) -> dict[str, Any] | None:
+        return None if self._last is None else self._last.to_tree(self._team)
+
+    def _load(self, tree: dict[str, Any] | None) -> None:
+        self._last = None if tree is None else FamilyState.from_tree(tree, self._run())
+
     def _start_from(self, contents: Mapping[str, Any]) -> None:
-        self._snapshot = Snapshot.from_tree(contents["wavefunction"], self._team, self._threads)
-        self._from_file, self._source = True, contents["source"]
+        self._load(contents["wavefunction"])
+        self._origin = Origin(contents["source"], requested=True)
 
     def _imported(self) -> Tables | None:
-        return None if self._snapshot is None else imported_tables(self._snapshot.identity)
+        return None if self._last is None else imported_tables(self._last.state.identity)
 
     def _system(self, atoms: Atoms) -> System:
         """An imported basis serves its own atoms alone, so others are refused and do not start afresh."""
-        last, imported = self._snapshot, self._imported()
-        if last is None or imported is None:
+        if self._last is None or (imported := self._imported()) is None:
             return System.from_atoms(atoms, self.settings)
-        check_atoms(last, atoms, self._source)
+        family, last = self._last
+        check_atoms(last.identity, atoms, self._origin.name)
         system = System.from_atoms(atoms, self.settings, imported)
-        if last.identity != system.identity():
-            raise InputError(wavefunction_file.mismatch(self._source, last.identity, system.identity()))
-        # Copies are made to stand at other geometries, as the beads of a ring do.
-        check_fit(last, system, self.settings, self._source, strict=not last.ensembles and not self._lineage)
+        check_identity(last.identity, system.identity(), self._origin.name)
+        engine.exchange_of(family).check_fit(last, system, self._run())
         return system
 
-    def _usable_snapshot(self, system: System) -> Snapshot | None:
-        """Other atoms start afresh, unless the user asked for this wavefunction by name."""
-        last, path = self._snapshot, self._source
-        if last is None or (last.identity != system.identity() and not self._from_file):
+    def _usable_state(self, system: System) -> State | None:
+        """Other atoms or another family start afresh, unless the user asked for this wavefunction by name."""
+        if self._last is None:
             return None
-        if last.identity != system.identity():
-            raise InputError(wavefunction_file.mismatch(path, last.identity, system.identity()))
-        if (self._from_file or last.has_imported_orbitals) and not can_carry(last, system, self.settings):
-            warnings.warn(
-                f"The orbitals in {path} belong to a distant geometry, or another twist or mean field, "
-                "so only its Jastrow factor can be used",
-                QMCWarning,
-                stacklevel=2,
-            )
-        return last
+        (family, last), name = self._last, self._origin.name
+        if self._origin.requested:
+            check_identity(last.identity, system.identity(), name)
+            if family != self.settings.family:
+                raise InputError(f"{name} is for the {family} methods, not for {self.settings.method}")
+        return last if (family, last.identity) == (self.settings.family, system.identity()) else None
 
 
-def _with_file(given: Mapping[str, Any], team: Team) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """The settings, completed from the wavefunction that they name or hold, and its contents."""
-    if is_pyscf(source := given.get("wavefunction")):
-        given = {**given, "wavefunction": None}  # settings are plain data
-    elif (source := normalized(given).get("wavefunction")) is None:
-        return dict(given), None
-    contents = wavefunction_file.on_root(team, lambda: wavefunction_file.read(source))
-    contents["source"] = source_name(source)
-    return {**given, **wavefunction_file.inherited_settings(contents, given)}, contents
+QMC.__init__.__signature__ = describing.with_settings(QMC.__init__)  # type: ignore[attr-defined]
+QMC.__doc__ = f"{inspect.getdoc(QMC)}\n{describing.docstring_section()}"
+
+
+class LastEvaluation(NamedTuple):
+    """What the observables may know of a calculator. `run` is that of its next evaluation."""
+
+    state: State
+    run: Run
+
+
+def last_evaluation(calculator: QMC) -> LastEvaluation:
+    if not isinstance(calculator, QMC):
+        raise InputError(f"This needs a QMC calculator, such as atoms.calc, not {type(calculator).__name__}")
+    if calculator.atoms is None or calculator._last is None or not calculator.results:
+        raise InputError(
+            "The calculator has no results with these settings: call atoms.get_potential_energy() first"
+        )
+    return LastEvaluation(calculator._last.state, calculator._run())
+
+
+def system_of(calculator: QMC, atoms: Atoms) -> System:
+    """What the calculator would make of these atoms, at no cost."""
+    return calculator._system(atoms)
 
 
 def _atoms_tree(atoms: Atoms | None) -> dict[str, Any] | None:

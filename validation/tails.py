@@ -2,7 +2,7 @@
 
 Its distribution under |Ψ|² is measured from the same guided samples, by their weights. They visit the node,
 so they reach much further into the tail than plain sampling could. With matplotlib, the tails are drawn
-in docs/force-tails.png.
+in docs/evidence/force-tails.png.
 """
 
 import sys
@@ -64,7 +64,7 @@ def plot(tails: dict[str, Tail]) -> None:
         axes.loglog(sizes[ranks], probabilities.cumsum()[ranks], label=label)
     axes.set(xlabel="Deviation of one sample's force (Ha/bohr)", ylabel="Probability beyond")
     axes.legend()
-    figure.savefig("docs/force-tails.png", dpi=110)
+    figure.savefig("docs/evidence/force-tails.png", dpi=110)
 
 
 def scatter(run: dict[str, Any]) -> bool:

@@ -7,10 +7,11 @@ import tomllib
 from typing import Any
 
 from qmcforce.errors import InputError
-from qmcforce.settings import normalized
+from qmcforce.settings import DECLARATIONS, normalized
 from qmcforce.structure.text import UNDECODED, decode, read_bytes
 
 MAX_CONFIG_MIB = 1
+_TABLES = [name for name, declared in DECLARATIONS.items() if declared.kind.spelling == "table"]
 
 # Strings and comments are matched first, so that only bare values are respelt.
 _RESPELT = re.compile(
@@ -35,9 +36,10 @@ def read_config(path: str) -> dict[str, Any]:
         name = key.lower().replace("-", "_")
         if name in values:
             raise InputError(f"{path} sets {name} twice")
-        if isinstance(value, dict) and name not in ("basis", "ecp"):
+        if isinstance(value, dict) and name not in _TABLES:
             raise InputError(
-                f"{path}: only basis and ecp can be tables; settings go at the top, not under [{key}]"
+                f"{path}: only {' and '.join(_TABLES)} can be tables; "
+                f"settings go at the top, not under [{key}]"
             )
         if UNDECODED in f"{key}{value}":
             raise InputError(

@@ -3,18 +3,12 @@
 from __future__ import annotations
 
 import argparse
-from typing import Any
 
 from qmcforce.cli import jobs
 from qmcforce.cli.options import add_calculator_options
 from qmcforce.errors import InputError
+from qmcforce.runs.catalogue import INTEGRATORS
 
-# The options that each integrator takes, with their defaults.
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "langevin2": {"timestep_fs": 0.5, "friction_per_fs": 0.02},
-    "langevin1": {"step": 0.01},
-    "pioud": {"timestep_fs": 0.25, "friction_per_fs": 0.02, "beads": 16},
-}
 _FLAGS = {
     "timestep_fs": "--timestep",
     "friction_per_fs": "--friction",
@@ -28,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     number, count = jobs.positive_number, jobs.positive_count
     parser.add_argument(
         "--integrator",
-        choices=list(_DEFAULTS),
+        choices=list(INTEGRATORS),
         default="langevin2",
         help="second-order Langevin (the default), first-order Langevin, or path integrals",
     )
@@ -47,9 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    options = {"temperature_K": arguments.temperature, "fixcm": arguments.fixcm} | _DEFAULTS[
-        arguments.integrator
-    ]
+    options = {"temperature_K": arguments.temperature, "fixcm": arguments.fixcm}
+    options |= INTEGRATORS[arguments.integrator].defaults
     for name, flag in _FLAGS.items():
         if (value := getattr(arguments, name)) is not None:
             if name not in options:

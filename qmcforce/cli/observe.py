@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
 from qmcforce.errors import InputError, RunError
 from qmcforce.runtime.files import replacing_text
+from qmcforce.settings import REAL_SPACE
 from qmcforce.structure.text import number
 
 if TYPE_CHECKING:
@@ -62,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     from qmcforce.calculators import QMC
+    from qmcforce.calculators.qmc import system_of
     from qmcforce.observables import compare, observe
     from qmcforce.observables._subject import PROJECTION_SETTINGS
     from qmcforce.observables._table import observables_table
@@ -77,7 +79,7 @@ def execute(arguments: argparse.Namespace) -> int:
         _load(name, keywords, team) for name in (arguments.structure, arguments.compare) if name is not None
     ]
     calculators = [QMC(log=sys.stderr if team.is_root else None, **own) for _, own in sources]
-    systems = [own._system(atoms) for own, (atoms, _) in zip(calculators, sources, strict=True)]
+    systems = [system_of(own, atoms) for own, (atoms, _) in zip(calculators, sources, strict=True)]
     request = _checked_request(arguments, systems, calculators[0].settings.replace(**sampling))
     with_cubes = "density" in request.get("quantities", ())
     if refusal := team.broadcast(_output_refusal(arguments, with_cubes) if team.is_root else None):
@@ -107,15 +109,15 @@ def _load(source: str, keywords: dict[str, Any], team: Team) -> tuple[Atoms, dic
     """The atoms, and the calculator's settings. A saved wavefunction is by default taken as it is."""
     import h5py
 
+    from qmcforce.calculators._starting_point import read_wavefunction
     from qmcforce.exchange.trexio_file import is_trexio
-    from qmcforce.store import wavefunction_file
     from qmcforce.structure.reading import read_structure
     from qmcforce.system import System, as_atoms
 
     if is_trexio(source) or (os.path.isfile(source) and os.access(source, os.R_OK) and h5py.is_hdf5(source)):
         if "wavefunction" in keywords:
             raise InputError(f"{source} is a wavefunction already: leave out --wavefunction")
-        stored = wavefunction_file.on_root(team, lambda: wavefunction_file.read(source))["wavefunction"]
+        stored = team.on_root(lambda: read_wavefunction(source, REAL_SPACE))["wavefunction"]
         system = System.from_identity(stored["identity"], stored["positions"], stored["cell"])
         atoms = as_atoms(system.symbols, system.positions, system.cell)
         # Charge and spin may have come from the atoms, which have lost them now.

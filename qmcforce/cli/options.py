@@ -10,10 +10,11 @@ from typing import Any
 
 from qmcforce.cli.config import read_config
 from qmcforce.errors import InputError
-from qmcforce.settings import CHOICES, Settings
+from qmcforce.settings import DECLARATIONS, Settings
+from qmcforce.settings.describing import option_help
 from qmcforce.structure.text import number
 
-_LIST_SETTINGS = ("twist", "twists", "lattice_spacing_bohr", "dmc_timestep_au")
+_LIST_SETTINGS = [name for name, own in DECLARATIONS.items() if own.kind.spelling in ("numbers", "twist")]
 _TARGETS = {"target_force_error", "target_energy_error"}
 # An option on the left overrides the file's settings on the right too, which would otherwise defeat it.
 _DISPLACES = {"twist": "twists", "twists": "twist", **dict.fromkeys(_TARGETS, "samples")}
@@ -24,8 +25,8 @@ def _option(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def _text(word: str, option: str) -> str:
-    return word
+def _as_given(value: Any, option: str) -> Any:
+    return value
 
 
 def _number(word: str, option: str) -> int | float:
@@ -55,52 +56,14 @@ def _name_or_table(word: str, option: str) -> str | dict[str, str]:
     return table
 
 
-def _choices(name: str) -> str:
-    return "|".join(CHOICES[name])
-
-
-# For each setting: how its text is read (None for a switch), its placeholder, and its help.
-_OPTIONS: dict[str, tuple[Callable[[Any, str], Any] | None, str, str]] = {
-    "method": (_text, _choices("method"), "the QMC method (default: vmc)"),
-    "basis": (_name_or_table, "NAME", "a PySCF basis, slater-dz, or O=NAME,H=NAME (default: auto)"),
-    "ecp": (_name_or_table, "NAME", "pseudopotentials: a PySCF name, none, or O=NAME,... (default: auto)"),
-    "charge": (_number, "Q", "total charge (default: 0)"),
-    "spin": (_number, "N", "up less down electrons (default: the atoms' moments, or the lowest)"),
-    "mean_field": (_text, "NAME", "first orbitals: hf, lda or a PySCF functional (default: lda)"),
-    "ansatz": (_text, _choices("ansatz"), "the antisymmetric part (default: sd)"),
-    "molecular_orbitals": (_number, "N", "agpn and pfn: how many (default: twice the up electrons)"),
-    "pairing_cutoff": (_number, "ANG", "agp and pfaffian: atoms further apart do not pair"),
-    "embedded_orbitals": (_number, "N", "agp and pfaffian: pair only N orbitals on each atom"),
-    "jastrow": (None, "", "use a Jastrow factor (default: yes)"),
-    "jastrow_per_atom": (None, "", "give each atom its own three- and four-body terms"),
-    "optimize": (_text, _choices("optimize"), "which parameters to optimise (default: all)"),
-    "optimize_basis": (None, "", "optimise exponents and contraction coefficients too"),
-    "optimizer": (
-        _text,
-        _choices("optimizer"),
-        "stochastic reconfiguration or the linear method (default: sr)",
-    ),
-    "orbital_response": (None, "", "add the response of frozen orbitals to the forces (default: yes)"),
-    "wavefunction": (_text, "FILE", "a saved wavefunction or a TREXIO file to start from"),
-    "target_force_error": (
-        _number,
-        "EV_PER_ANG",
-        "sample until the RMS force error is below it (default: 0.1)",
-    ),
-    "target_energy_error": (_number, "EV", "sample until the energy error is below it"),
-    "samples": (_number, "N", "a fixed number of samples, instead of the targets"),
-    "max_seconds": (_number, "S", "stop sampling then, and report the error reached"),
-    "sweeps_per_sample": (_number, "N", "sweeps between measurements (default: automatic)"),
-    "compute_forces": (None, "", "compute forces and stress (default: yes)"),
-    "twist": (_twist, "K", "three fractions of the reciprocal vectors, baldereschi or special"),
-    "twists": (_numbers, "N", "the three sizes of a grid of twists to average over"),
-    "lattice_spacing_bohr": (_numbers, "A", "lrdmc's lattice spacing; several are extrapolated to zero"),
-    "dmc_timestep_au": (_numbers, "TAU", "dmc's time step; several are extrapolated to zero"),
-    "population": (_number, "N", "lrdmc and dmc: walkers for each thread and twist (default: automatic)"),
-    "force_estimator": (_text, _choices("force_estimator"), "lrdmc and dmc (default: reynolds)"),
-    "determinant_locality": (None, "", "lrdmc and dmc: localise pseudopotentials without the Jastrow factor"),
-    "seed": (_number, "N", "random seed (default: drawn, and recorded)"),
-    "threads": (_number, "N", "cores to use (default: all available)"),
+# By the spelling of a setting's kind.
+_READERS: dict[str, Callable[[Any, str], Any]] = {
+    "switch": _as_given,
+    "word": _as_given,
+    "number": _number,
+    "numbers": _numbers,
+    "table": _name_or_table,
+    "twist": _twist,
 }
 
 
@@ -122,12 +85,16 @@ def add_calculator_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE.toml",
         help="settings under the same names; options win over it",
     )
-    for name, (read, placeholder, explanation) in _OPTIONS.items():
-        if read is None:
+    for name, declared in DECLARATIONS.items():
+        explanation = option_help(declared)
+        if declared.kind.spelling == "switch":
             group.add_argument(_option(name), action=argparse.BooleanOptionalAction, help=explanation)
-        else:
-            count: Any = "+" if name in _LIST_SETTINGS else None
-            group.add_argument(_option(name), nargs=count, metavar=placeholder, help=explanation)
+            continue
+        count: Any = "+" if name in _LIST_SETTINGS else None
+        placeholder = "|".join(declared.kind.choices) or declared.placeholder
+        if declared.kind.spelling == "table":
+            placeholder += f"|O={placeholder},..."
+        group.add_argument(_option(name), nargs=count, metavar=placeholder, help=explanation)
     group.add_argument("--log", metavar="FILE", help="append progress to it (default: standard error)")
 
 
@@ -149,8 +116,8 @@ def calculator_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keywords for `QMC` that the options and the config file give, validated and JSON-able."""
     chosen = {name: value for name, value in arguments.configured.items() if name != "log"}
     given = {
-        name: value if read is None else read(value, _option(name))
-        for name, (read, _, _) in _OPTIONS.items()
+        name: _READERS[declared.kind.spelling](value, _option(name))
+        for name, declared in DECLARATIONS.items()
         if (value := getattr(arguments, name)) is not None
     }
     for name in given.keys() & _DISPLACES.keys():

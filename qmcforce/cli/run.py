@@ -63,14 +63,14 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def _check_export(arguments: argparse.Namespace, calculator: Any, team: Team) -> None:
-    from qmcforce.realspace.state.trexio_writer import check_export
-    from qmcforce.store.wavefunction_file import on_root
+    from qmcforce.engine import exchange_of
 
     path = arguments.export_trexio
     for other in (arguments.structure, arguments.output, calculator.settings.wavefunction):
         if other is not None and os.path.realpath(other) == os.path.realpath(path):
             raise InputError(f"the export {path} is also an input or the output; choose another name")
-    on_root(team, lambda: check_export(path, calculator.settings, arguments.overwrite))
+    exchange = exchange_of(calculator.settings.family)
+    team.on_root(lambda: exchange.check_export(path, calculator.settings, arguments.overwrite))
 
 
 def _output_refusal(arguments: argparse.Namespace, wavefunction: str | None) -> str | None:

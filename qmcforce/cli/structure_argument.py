@@ -26,8 +26,8 @@ def structure_argument(name: str, keywords: dict[str, Any]) -> Atoms:
     from qmcforce.structure.reading import read_structure
 
     if is_trexio(name):
+        from qmcforce.exchange.sources import naming
         from qmcforce.exchange.trexio_reader import read_atoms
-        from qmcforce.realspace.state.importing import naming
 
         keywords.setdefault("wavefunction", name)
         with naming(name):

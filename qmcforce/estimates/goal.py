@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 from ase.units import Bohr, Hartree
 
-from qmcforce.realspace.vmc.energy import Estimate
+from qmcforce.estimates.estimate import Estimate
 from qmcforce.settings import Settings
 
 _ENERGY_ERROR_PER_ATOM = 0.01 / Hartree
@@ -48,16 +47,10 @@ class Goal:
             return self.samples
         return max(
             self.samples_for_forces(estimate),
-            estimate.samples * (estimate.errors[0] / self.energy_error) ** 2,
+            estimate.samples * (estimate.energy.error / self.energy_error) ** 2,
         )
 
     def samples_for_forces(self, estimate: Estimate) -> float:
         if self.samples is not None:
             return self.samples if self.with_forces else 0
-        return estimate.samples * (force_error(estimate) / self.force_error) ** 2
-
-
-def force_error(estimate: Estimate) -> float:
-    """The RMS standard error of the force components."""
-    errors = estimate.errors[1:-6]
-    return float(np.sqrt(np.mean(errors**2))) if len(errors) else 0.0
+        return estimate.samples * (estimate.force_error / self.force_error) ** 2

@@ -11,7 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import GPa, Hartree
 
-from qmcforce.settings import Settings
+from qmcforce.settings import REAL_SPACE, Settings
 
 _VOIGT_ORDER = ("xx", "yy", "zz", "yz", "xz", "xy")
 _MOST_DECIMALS = 8
@@ -52,6 +52,8 @@ def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, 
 
 
 def _method(settings: Settings) -> str:
+    if settings.family != REAL_SPACE:
+        return settings.method.upper()
     jastrow = "with" if settings.jastrow else "without"
     wavefunction = f"ansatz {settings.ansatz} {jastrow} Jastrow factor"
     return f"{settings.method.upper()}, {wavefunction}, optimize {settings.optimize}"

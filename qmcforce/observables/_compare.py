@@ -30,7 +30,7 @@ def compare(reference: QMC, other: QMC, **sampling: Any) -> dict[str, Any]:
 
     They must have the same atoms, electrons and twists, at the same or a nearby geometry. The walkers are
     those of `reference`, and `sampling` overrides its `samples`, `seed`, `max_seconds` and
-    `sweeps_per_sample`. Under MPI every rank must call this. See docs/observables.md for the results.
+    `sweeps_per_sample`. Under MPI every rank must call this. See docs/reference/results.md for the results.
     """
     first, second = Subject(reference, sampling, SAMPLING_SETTINGS), Subject(other, {}, ())
     _check_comparable(first, second)

@@ -25,7 +25,7 @@ def observe(
     wavevector_cutoff: float | None = None,
     **sampling: Any,
 ) -> dict[str, Any]:
-    """Sample the calculator's wavefunction at its last geometry. See docs/observables.md for the results.
+    """Sample the calculator's wavefunction at its last geometry. docs/reference/results.md has the keys.
 
     `quantities` are among "energy", "density", "pair_correlation", "structure_factor", "spin_squared",
     "dipole" and "berry_phase"; the default is all that apply. Lengths are in Å, and the cutoff in 1/Å.

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from qmcforce.calculators import QMC
+from qmcforce.calculators.qmc import last_evaluation
 from qmcforce.errors import InputError
 from qmcforce.observables._probe import Probe
 from qmcforce.realspace.model import Model
+from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.settings import normalized, suggestion
 from qmcforce.wavefunctions.trial import Trial, number_kind
 
@@ -51,13 +53,10 @@ class Subject:
     """`changes` override the calculator's settings, and may only be among `allowed`."""
 
     def __init__(self, calculator: QMC, changes: Mapping[str, Any], allowed: tuple[str, ...]) -> None:
-        if not isinstance(calculator, QMC):
+        state, run = last_evaluation(calculator)
+        if not isinstance(state, Snapshot):
             raise InputError(
-                f"This needs a QMC calculator, such as atoms.calc, not {type(calculator).__name__}"
-            )
-        if calculator.atoms is None or calculator._snapshot is None or not calculator.results:
-            raise InputError(
-                "The calculator has no results with these settings: call atoms.get_potential_energy() first"
+                f"Observables need a real-space wavefunction, and {run.settings.method} has none"
             )
         for name in changes.keys() - set(allowed):
             raise InputError(f"unknown argument {name!r}; {suggestion(name, allowed)}")
@@ -65,22 +64,13 @@ class Subject:
         if changes.get("method", calculator.settings.method) != calculator.settings.method:
             changes = dict.fromkeys([*PROJECTION_SETTINGS, "force_estimator"]) | changes
         self.settings = calculator.settings.replace(**changes)
-        self.snapshot, self.team = calculator._snapshot, calculator._team
-        self.threads, self.progress = calculator._threads, calculator._progress
+        self.snapshot, self.team, self.threads, self.progress = state, run.team, run.threads, run.progress
         self.system = self.snapshot.system()
         self.model = Model(self.system)
         self.trials = self.model.trials(self.snapshot.parameters)
         self.chains = len(self.trials) * self.threads  # on this rank
         seed: Any = changes.get("seed", calculator.seed)
-        self.seeds = np.random.SeedSequence(
-            [_STREAM, seed],
-            spawn_key=(
-                len(calculator._lineage),
-                *calculator._lineage,
-                calculator._evaluations,
-                self.team.rank,
-            ),
-        )
+        self.seeds = np.random.SeedSequence([_STREAM, seed], spawn_key=run.seeds.spawn_key)
 
     def readers(self, threads: int) -> list[list[Reader]]:
         """By twist and thread. This may compile."""

@@ -7,16 +7,9 @@ import h5py
 from qmcforce.errors import InputError
 from qmcforce.report import advice, beads, dynamics, labels, relaxation, single_point
 from qmcforce.report.content import Report, settings_table, structure_table
-from qmcforce.store import run_labels, run_layout, wavefunction_file
+from qmcforce.runs.catalogue import RUN_KINDS
+from qmcforce.store import ipi_file, run_labels, run_layout, wavefunction_file
 from qmcforce.store.run_reader import iterate_frames, read_run
-from qmcforce.store.tree import load_tree
-
-_TITLES = {
-    "langevin2": "Langevin dynamics",
-    "langevin1": "first-order Langevin dynamics",
-    "pioud": "path-integral dynamics",
-    "relax": "relaxation",
-}
 
 
 def describe(path: str) -> Report:
@@ -25,11 +18,9 @@ def describe(path: str) -> Report:
         return single_point.describe(wavefunction_file.read(path))
     if kind in (run_layout.KIND, None):
         return _describe_run(path)
-    from qmcforce.calculators import _ipi_restart  # late, because it brings the whole engine
-
-    if kind != _ipi_restart.KIND:
+    if kind != ipi_file.KIND:
         raise InputError(f"{path} is a {kind} file, for which there is no report")
-    return beads.describe(load_tree(path, kind, _ipi_restart.FORMAT_VERSION)[1])
+    return beads.describe(ipi_file.read(path))
 
 
 def _kind(path: str) -> str | None:
@@ -53,7 +44,8 @@ def _describe_run(path: str) -> Report:
         settings_table("Run", {"method": method, **header["options"], "seed": header["seed"]}),
     ]
     if method != run_labels.METHOD:
-        report.title = f"{run.atoms.get_chemical_formula()}: {_TITLES.get(method, method)}"
+        title = RUN_KINDS[method].title if method in RUN_KINDS else method
+        report.title = f"{run.atoms.get_chemical_formula()}: {title}"
         report.inputs.append(structure_table(run.atoms))
     if not run.frame_count:
         report.warnings.append("There are no results yet. The first evaluation takes longer than the rest.")

@@ -12,8 +12,9 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from qmcforce.errors import InputError, RunError
-from qmcforce.runs import methods
+from qmcforce.runs.frames import status_of
 from qmcforce.runs.journal import Journal
+from qmcforce.runs.movers import MOVERS
 from qmcforce.runs.muting import MutableLog
 from qmcforce.runs.signals import StopRequest
 from qmcforce.runtime.parallel import world
@@ -59,6 +60,7 @@ def run_job(
     """
     team = world()
     _check(job, steps)
+    mover = MOVERS[job.method]
     log = log if team.is_root else None
     description = {
         "method": job.method,
@@ -75,9 +77,9 @@ def run_job(
         atoms = job.atoms.copy()
         atoms.calc = make_calculator(journal.seed, calculator_log)
         resumed = journal.state is not None
-        if job.method == "pioud" and not resumed and hasattr(atoms.calc, "spawn"):
-            atoms.get_forces()  # so that the beads inherit one wavefunction, and need not each build theirs
-        dynamics = methods.make_dynamics(job.method, job.options, atoms, journal.seed)
+        if not resumed:
+            mover.warm_up(atoms)
+        dynamics = mover.make(job.options, atoms, journal.seed)
         if journal.state is not None:
             dynamics.set_state(journal.state)
             journal.state = None
@@ -85,7 +87,7 @@ def run_job(
         progress.note(f"{f'resuming {output} at step {first}' if resumed else output}, seed {journal.seed}")
 
         complete, signal, kept = False, 0, first if resumed else None
-        iterator = methods.iterate(dynamics, job.options, max(steps - first, 0))
+        iterator = mover.iterate(dynamics, job.options, max(steps - first, 0))
         with contextlib.ExitStack() as stack:
             stop = None
             while not signal and (done := _advance(iterator, kept, output)) is not None:
@@ -93,19 +95,19 @@ def run_job(
                 if stop is None:
                     # Only now, so that a signal need not wait for the long start from scratch.
                     stop = stack.enter_context(StopRequest(team))
-                    if job.method != "relax":
+                    if not mover.logs_each_step:
                         progress.phase(job.method)
                         if calculator_log is not None:
                             calculator_log.muted = True
                 if dynamics.nsteps == kept:
                     continue
-                frame = methods.frame_of(dynamics, atoms)
+                frame = mover.frame(dynamics, atoms)
                 due = journal.append(frame)
                 kept, signal = dynamics.nsteps, stop.agreed()
                 if due or signal or complete or kept == steps:
                     journal.checkpoint(dynamics.get_state)
-                status = methods.status_of(frame, steps)
-                if job.method == "relax":
+                status = status_of(frame, steps)
+                if mover.logs_each_step:
                     progress.note(status)
                 else:
                     progress.update((kept - first) / max(steps - first, 1), status)
@@ -120,9 +122,11 @@ def _check(job: Job, steps: int) -> None:
     """Refuse bad arguments before a file is made or a force computed."""
     if steps < 1:
         raise InputError(f"steps must be positive, not {steps}")
+    if job.method not in MOVERS:
+        raise InputError(f"unknown method {job.method!r}: choose from {', '.join(MOVERS)}")
     trial = job.atoms.copy()
     trial.calc = SinglePointCalculator(trial)
-    methods.make_dynamics(job.method, job.options, trial, 0)
+    MOVERS[job.method].make(job.options, trial, 0)
 
 
 def _advance(iterator: Any, kept: int | None, output: str | os.PathLike[str]) -> bool | None:

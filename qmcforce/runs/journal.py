@@ -14,14 +14,14 @@ import numpy as np
 from qmcforce import __version__
 from qmcforce.errors import InputError
 from qmcforce.runtime.parallel import Team
-from qmcforce.settings import Settings
+from qmcforce.settings import Settings, affecting
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import Tree
 
 # Checkpoints are as frequent as they can be while taking this share of the time.
 _CHECKPOINT_SHARE = 0.05
 # These say how a run is carried out or when it stops, not what it computes.
-_FREE_TO_CHANGE = {"settings.threads", "settings.max_seconds", "options.fmax"}
+_FREE_TO_CHANGE = {*(f"settings.{name}" for name in affecting("pace")), "options.fmax"}
 _COMPARED = ("method", "options", "settings", "atoms", "seed")
 
 

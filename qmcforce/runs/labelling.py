@@ -14,8 +14,8 @@ from ase import Atoms
 
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.runs.collecting import collect
+from qmcforce.runs.frames import diagnostics_of
 from qmcforce.runs.journal import Journal
-from qmcforce.runs.methods import diagnostics_of
 from qmcforce.runs.muting import MutableLog
 from qmcforce.runtime.parallel import world
 from qmcforce.runtime.progress import Progress

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from qmcforce.estimates.blocks import BlockSums, error_factors
+from qmcforce.estimates.estimate import Columns
 from qmcforce.realspace.sampling.pack import Batch
 from qmcforce.realspace.vmc.energy import EnergySums
 from qmcforce.runtime.parallel import Team
@@ -44,7 +45,7 @@ def test_the_covariance_treats_weights_products_and_twists_properly():
     """Large means make a naive error far too big. 600 repeats fix each variance to 6%; 4σ is allowed."""
     rng, values, covariances = np.random.default_rng(1), [], []
     for _ in range(600):
-        sums = EnergySums(np.array([0.25, 0.75]), 1, 7)
+        sums = EnergySums(np.array([0.25, 0.75]), 1, Columns(1, 6))
         for twist in range(2):
             x = rng.normal(size=(64, 8))
             slopes = np.stack(
@@ -53,7 +54,7 @@ def test_the_covariance_treats_weights_products_and_twists_properly():
             )
             sums.add(twist, 0, Batch(1 / (1 + x**2), 30 * twist - 20 + x, x, x, slopes, x, x, x))
         estimate = sums.estimate(Team())
-        values.append(estimate.values[:3])
+        values.append(np.hstack([part.value for part in estimate.parts])[:3])
         covariances.append(estimate.covariance(Team())[:3, :3])
     scatter = np.cov(np.transpose(values))
     scale = np.sqrt(np.outer(np.diag(scatter), np.diag(scatter)))

@@ -9,10 +9,11 @@ from ase.units import Bohr, Hartree
 from pyscf import gto, scf
 
 from qmcforce.calculators import QMC
+from qmcforce.engine import FamilyState
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.method.ansatz import ansatz_setting
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import Report
+from qmcforce.realspace.optimize.driver import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
@@ -38,7 +39,7 @@ def holding(atoms, orbitals, form=None, **settings):
         model.system,
         MeanField(orbitals, np.arange(orbitals.shape[1]) * 1.0, np.eye(len(orbitals)), 0.0, 0),
     )
-    calculator._snapshot = Snapshot(
+    snapshot = Snapshot(
         identity=system.identity(),
         mean_field=calculator.settings.mean_field,
         twist_setting=twist_setting(calculator.settings),
@@ -47,9 +48,10 @@ def holding(atoms, orbitals, form=None, **settings):
         cell=system.cell,
         parameters=Parameters(model.starting_jastrow(False), (Orbitals((0.0, 0.0, 0.0), 1.0, field, form),)),
         ensembles=[Ensemble.scattered(system, calculator._threads, np.random.default_rng(0))],
-        optimisation=Report(),
+        optimisation=OptimisationRecord(),
         curvature=None,
     )
+    calculator._last = FamilyState(calculator.settings.family, snapshot)
     calculator.get_potential_energy(atoms)
     return calculator
 
@@ -107,10 +109,10 @@ def determinant_overlap(first, second):
 
 def wave_matrices(calculator, wavevectors, points_per_axis=24):
     """For each twist of a closed-shell cell, its weight and ⟨φ_a|exp(ik·r)|φ_b⟩ for each k."""
-    system = calculator._snapshot.system()
+    system = calculator._last.state.system()
     points = np.indices([points_per_axis] * 3).reshape(3, -1).T / points_per_axis @ system.cell
     waves = np.exp(1j * wavevectors * Bohr @ points.T) * system.volume / len(points)
-    for own in calculator._snapshot.parameters.orbitals:
+    for own in calculator._last.state.parameters.orbitals:
         kpoint = 2 * np.pi * np.linalg.solve(system.cell, own.twist)
         values = (
             system.mol.pbc_eval_gto("GTOval", points, kpt=kpoint) @ own.mean_field.orbitals[:, : system.n_up]

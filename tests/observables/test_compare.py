@@ -66,8 +66,8 @@ def test_the_warp_maps_a_cell_onto_the_strained_one(cell, seed):
     rng, atoms = np.random.default_rng(seed), triclinic_h4()
     atoms.set_cell(atoms.cell @ (np.eye(3) + rng.uniform(-0.05, 0.05, (3, 3))), scale_atoms=True)
     atoms.positions += rng.uniform(-0.1, 0.1, (4, 3))
-    points = (np.indices((24,) * 3).reshape(3, -1).T + 0.5) / 24 @ cell._snapshot.cell
-    jacobians = warp(cell._snapshot, Model(cell._system(atoms)), points[:, None])[1]
+    points = (np.indices((24,) * 3).reshape(3, -1).T + 0.5) / 24 @ cell._last.state.cell
+    jacobians = warp(cell._last.state, Model(cell._system(atoms)), points[:, None])[1]
     assert jacobians.mean() == pytest.approx(atoms.get_volume() / cell.atoms.get_volume(), abs=1e-3)
     assert jacobians.std() > 0.02
 

@@ -86,7 +86,7 @@ def test_a_cell_is_averaged_over_real_and_complex_twists_on_two_threads():
         fluctuation += weight * (1 - (abs(matrices[3:]) ** 2).sum(axis=(1, 2)) / 2)
         elastic += weight * abs(np.einsum("kaa->k", matrices[3:])) ** 2
         wave += weight * 2 * np.einsum("kaa->k", matrices[:3])
-    cell = calculator._snapshot.system().mol
+    cell = calculator._last.state.system().mol
     length = np.sqrt(-np.log(abs(z) ** 2) / 4) / np.linalg.norm(reciprocal, axis=1)
     assert_agrees(results, "berry_modulus", abs(z), 0.006)
     assert_agrees(results, "berry_phase", np.angle(z), 0.2)

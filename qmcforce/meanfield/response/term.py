@@ -26,7 +26,7 @@ _LARGEST_FLAT_DRIVE = 1e-3
 
 
 class OrbitalResponse:
-    """Nothing is computed until it is needed. The first rank solves, and all ranks hold the same results."""
+    """A `Pullback`. Nothing is computed until it is needed, and then by the first rank."""
 
     def __init__(self, system: System, functional: str, field: MeanField, team: Team, threads: int) -> None:
         self._system, self._functional, self._field = system, functional, field
@@ -37,37 +37,30 @@ class OrbitalResponse:
         self.failure = ""  # why there is no response, once that is known
         self._table: np.ndarray | None = None
 
-    def prefers_table(self, n_gradients: int) -> bool:
+    def is_cheap(self, n_blocks: int) -> bool:
         """Whether as many z-vectors, with those before them, would cost as much as the table."""
-        return self.right_hand_sides + n_gradients >= self.n_coordinates
+        return self.right_hand_sides + n_blocks >= self.n_coordinates
 
-    def slopes(self, mean: np.ndarray, deviations: np.ndarray) -> np.ndarray | None:
-        """Rows of 3N slopes, for a gradient that all ranks share and then for this rank's `deviations`.
-
-        Returns None, and sets `failure`, if there is no response.
-        """
+    def slopes(self, block_gradients: np.ndarray) -> np.ndarray | None:
         team = self._team
         if self._table is None and not self.failure:
-            counts = team.gather(len(deviations))
-            if self.prefers_table(1 + sum(counts)):
+            counts = team.gather(len(block_gradients))
+            if self.is_cheap(sum(counts)):
                 self._table = self._solve_on_root(None)
-            elif (rows := self._solve_on_root(np.vstack([mean, *team.gather(deviations)]))) is not None:
-                return np.vstack([rows[0], np.split(rows[1:], np.cumsum(counts))[team.rank]])
-        return None if self._table is None else np.vstack([mean, deviations]) @ self._table.T
+            elif (rows := self._solve_on_root(np.vstack(team.gather(block_gradients)))) is not None:
+                return np.split(rows, np.cumsum(counts))[team.rank]
+        return None if self._table is None else block_gradients @ self._table.T
 
     def _solve_on_root(self, gradients: np.ndarray | None) -> np.ndarray | None:
         """The slopes of these gradients, or without any the table."""
-        rows, failure = None, ""
-        if self._team.is_root:
+        self.right_hand_sides += self.n_coordinates if gradients is None else len(gradients)
+        try:
             # As for the mean field, PySCF repeats exactly only on one thread.
             with resources.library_threads(self._threads), lib.with_omp_threads(1):
-                try:
-                    rows = self._solve(gradients)
-                except NoResponse as error:
-                    failure = str(error)
-        rows, self.failure = self._team.broadcast((rows, failure))
-        self.right_hand_sides += self.n_coordinates if gradients is None else len(gradients)
-        return rows
+                return self._team.on_root(lambda: self._solve(gradients))
+        except NoResponse as error:
+            self.failure = str(error)
+            return None
 
     def _solve(self, gradients: np.ndarray | None) -> np.ndarray:
         subspace, drives = self._problem

@@ -5,37 +5,35 @@ from __future__ import annotations
 import contextlib
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from ase.units import Bohr, Hartree
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.estimates.goal import Goal, force_error
-from qmcforce.meanfield.response.term import OrbitalResponse
+from qmcforce.estimates.estimate import Estimate
+from qmcforce.estimates.goal import Goal
+from qmcforce.estimates.results import as_results
+from qmcforce.estimates.stopping import Sampled, errors_reached
 from qmcforce.realspace.method import starting
-from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz, target_of
+from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz
 from qmcforce.realspace.method.memory import check_memory
 from qmcforce.realspace.method.refinements import check_refinements, refined
-from qmcforce.realspace.method.results import as_results
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.driver import OptimisationRecord, Optimiser, Optimum
-from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.projection.projection import Projection
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.realspace.vmc.equilibration import equilibrate
-from qmcforce.realspace.vmc.production import Production, produce
-from qmcforce.realspace.vmc.response_sampler import RespondingSampler
-from qmcforce.realspace.vmc.response_scope import can_respond, needs_response
+from qmcforce.realspace.vmc.finite_size import finite_size_correction
+from qmcforce.realspace.vmc.response_scope import FrozenOrbitals
+from qmcforce.realspace.vmc.tally import ForceTerm, produce
 from qmcforce.runtime import resources
-from qmcforce.runtime.parallel import Team
-from qmcforce.runtime.progress import Progress
-from qmcforce.settings import Settings
+from qmcforce.seams import Outcome, Run
 from qmcforce.system import System
 
 _PHASES = ("mean_field", "equilibration", "optimisation", "sampling")
@@ -43,162 +41,144 @@ _PHASES = ("mean_field", "equilibration", "optimisation", "sampling")
 _TRIAL_ENERGY_SLACK = 5.0
 
 
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    results: dict[str, Any]
-    diagnostics: dict[str, Any]
-    snapshot: Snapshot
-    history: dict[str, np.ndarray]  # of the optimisation, and of the energy's error as blocks merge
+class GeometryRun:
+    def __init__(self, system: System, run: Run) -> None:
+        self._system, self._run, self._settings, self._progress = system, run, run.settings, run.progress
+        self._goal = Goal.from_settings(run.settings, len(system.symbols))
+        self._schemes = plan_projection(system, run.settings)
+        self._seconds = dict.fromkeys(_PHASES, 0.0)
 
-
-@dataclass(frozen=True)
-class Engine:
-    settings: Settings
-    threads: int
-    team: Team
-    progress: Progress
-
-    def evaluate(self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence) -> Outcome:
-        """`last` is not changed, so a failure loses nothing. It must belong to the same atoms and basis."""
-        settings, seconds = self.settings, dict.fromkeys(_PHASES, 0.0)
-        goal = Goal.from_settings(settings, len(system.symbols))
-        schemes = plan_projection(system, settings)
-        target_of(system, settings)
-        with ThreadPoolExecutor(max(1, self.threads - 1)) as pool:
-            with self._phase("mean field", seconds), resources.library_threads(self.threads):
-                sampler, carried, overlap = self._make_sampler(system, last, seeds, pool)
-            sampler.prepare(self.progress.compiling)
+    def evaluate(self, last: Snapshot | None) -> Outcome:
+        """`last` is not changed, so a failure loses nothing."""
+        system, run = self._system, self._run
+        with ThreadPoolExecutor(max(1, run.threads - 1)) as pool:
+            with self._phase("mean field"), resources.library_threads(run.threads):
+                sampler, carried, overlap = self._make_sampler(last, pool)
+            sampler.prepare(run.progress.compiling)
             with resources.library_threads(1):
-                trial_goal = goal.loosened(energy=_TRIAL_ENERGY_SLACK) if schemes else goal
-                response = self._response(system, sampler.parameters)
-                # Only an optimiser that follows a trajectory takes samples that count for the result.
-                sampler.response = response if carried else None
-                optimum, settled = self._settle(sampler, trial_goal, last if carried else None, seconds)
-                sampler.response = response
-                begun, report = None if goal.samples else optimum.tally, optimum.report
-                with self._phase("sampling", seconds):
-                    if schemes:
-                        projection = Projection(sampler, settings, self.progress, seeds.spawn(1)[0])
-                        production, extras = projection.run(schemes, goal, begun)
-                        walkers = projection.walkers
-                    else:
-                        production, extras = produce(sampler, goal, self.progress, begun, optimum.samples), {}
-                        walkers = sampler.samples_per_step
-                approximation = self._approximation(sampler, report)
-                results = as_results(sampler.model, production, approximation, self.team) | extras
-        self._warn(settled, report, production, response.failure if response else "")
+                frozen = FrozenOrbitals(system, run.settings, sampler.parameters, run.team, run.threads)
+                optimum, settled = self._settle(sampler, last if carried else None, frozen.force_terms)
+                with self._phase("sampling"):
+                    sampled, extras, walkers = self._sample(sampler, optimum, frozen.force_terms)
+                omitted = self._approximations(sampler, optimum.report, frozen)
+                estimate = replace(sampled.estimate, approximations=omitted)
+                results = as_results(estimate, system.volume, run.team)
+                results |= _finite_size(sampler.model, estimate) | extras
+        self._warn(settled, optimum.report, sampled, frozen.failure)
         diagnostics = {
             "carried": carried,
             "conversion_overlap": overlap,
-            "optimisation_converged": report.converged,
-            "optimisation_iterations": report.iterations,
-            "optimisation_samples": report.samples,
-            "optimisation_rejected_steps": report.rejected_steps,
-            "optimisation_excess_energy": report.excess_energy * Hartree,
-            "response_right_hand_sides": response.right_hand_sides if response else 0,
+            **_optimisation_diagnostics(optimum.report),
+            "response_right_hand_sides": frozen.right_hand_sides,
             "sweeps_per_sample": sampler.sweeps,
             "walkers": walkers,
-        } | {f"seconds_{phase}": value for phase, value in seconds.items()}
-        snapshot = Snapshot(
-            identity=system.identity(),
-            mean_field=settings.mean_field,
-            twist_setting=starting.twist_setting(settings),
-            ansatz=ansatz_setting(settings),
-            positions=system.positions,
-            cell=system.cell,
-            parameters=optimum.next_parameters.without_basis_slopes(),
-            ensembles=list(sampler.ensembles),
-            optimisation=report,
-            curvature=optimum.curvature,
-        )
+        } | {f"seconds_{phase}": value for phase, value in self._seconds.items()}
         history = {
             "optimisation": np.reshape(optimum.history, (-1, 3)),
-            "blocking": production.blocking * [1, Hartree],
+            "blocking": estimate.extras["blocking"] * [1, Hartree],
         }
-        return Outcome(results, diagnostics, snapshot, history)
+        return Outcome(results, self._snapshot(sampler, optimum), diagnostics, history)
 
-    def _make_sampler(
-        self, system: System, last: Snapshot | None, seeds: np.random.SeedSequence, pool: ThreadPoolExecutor
-    ) -> tuple[RespondingSampler, bool, float]:
-        settings = self.settings
+    def _make_sampler(self, last: Snapshot | None, pool: ThreadPoolExecutor) -> tuple[Sampler, bool, float]:
+        """Also whether its wavefunction is the last one carried here, and their overlap after conversion."""
+        system, run, settings = self._system, self._run, self._settings
+        starting.warn_if_left_behind(last, system, run)
         twists = starting.choose_twists(system, settings, last)
-        check_memory(system, self.threads, len(twists), any(twist.kpoint.any() for twist in twists))
+        check_memory(system, run.threads, len(twists), any(twist.kpoint.any() for twist in twists))
         if settings.samples is not None and settings.samples < 2 * len(twists):
             raise InputError(
                 f"samples={settings.samples} is too few for an error bar at each of {len(twists)} twists"
             )
         model = Model(system)
         check_refinements(model, settings)
-        placing, moving = seeds.spawn(2)
-        start = starting.start(
-            model, settings, twists, last, self.threads, np.random.default_rng(placing), self.team
-        )
+        placing, moving = run.seeds.spawn(2)
+        rng = np.random.default_rng(placing)
+        start = starting.start(model, settings, twists, last, run.threads, rng, run.team)
         sweeps = settings.sweeps_per_sample or _usual_sweeps(system, settings.compute_forces)
         carried = start.carried and last is not None and last.ansatz == ansatz_setting(settings)
         parameters, overlap = in_ansatz(start.parameters, system, settings, carried)
         nearby = last.parameters if last is not None and start.carried else None
         parameters, same_terms = refined(parameters, model, settings, nearby)
-        carried = carried and same_terms
         if overlap < 1:
-            self.progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
+            self._progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
-        parameters = self.team.broadcast(parameters)
-        sampler = RespondingSampler(model, parameters, start.ensembles, sweeps, moving, pool, self.team)
-        return sampler, carried, overlap
-
-    def _response(self, system: System, parameters: Parameters) -> OrbitalResponse | None:
-        settings = self.settings
-        if not (needs_response(system, settings, parameters) and can_respond(system, settings, parameters)):
-            return None
-        field = parameters.orbitals[0].mean_field
-        return OrbitalResponse(system, settings.mean_field, field, self.team, self.threads)
+        parameters = run.team.broadcast(parameters)
+        sampler = Sampler(model, parameters, start.ensembles, sweeps, moving, pool, run.team)
+        return sampler, carried and same_terms, overlap
 
     def _settle(
-        self, sampler: Sampler, goal: Goal, carried: Snapshot | None, seconds: dict[str, float]
+        self, sampler: Sampler, carried: Snapshot | None, force_terms: Sequence[ForceTerm]
     ) -> tuple[Optimum, bool]:
         """Optimise the wavefunction, and say whether the walkers are in equilibrium with it."""
-        with self._phase("equilibration", seconds):
-            settled = equilibrate(sampler, self.progress, fresh=carried is None)
-        if self.settings.optimize == "none":
+        with self._phase("equilibration"):
+            settled = equilibrate(sampler, self._progress, fresh=carried is None)
+        if self._settings.optimize == "none":
             return Optimum(OptimisationRecord(), np.inf, sampler.parameters), settled
-        with self._phase("optimisation", seconds):
-            orbitals, method = self.settings.optimize == "all", self.settings.optimizer
-            optimiser = Optimiser(sampler, goal, self.progress, orbitals=orbitals, method=method)
-            optimum = (
-                optimiser.run(carried.optimisation, carried.curvature)
-                if carried
-                else optimiser.run(OptimisationRecord(), None)
+        with self._phase("optimisation"):
+            optimiser = Optimiser(
+                sampler,
+                self._goal.loosened(energy=_TRIAL_ENERGY_SLACK) if self._schemes else self._goal,
+                self._progress,
+                orbitals=self._settings.optimize == "all",
+                method=self._settings.optimizer,
+                # Only an optimiser that follows a trajectory takes samples that count for the result.
+                force_terms=force_terms if carried else (),
             )
+            earlier = (carried.optimisation, carried.curvature) if carried else (OptimisationRecord(), None)
+            optimum = optimiser.run(*earlier)
         sampler.use(sampler.parameters.without_basis_slopes())
         if optimum.tally is None:
-            with self._phase("equilibration", seconds):
-                settled = equilibrate(sampler, self.progress, fresh=True)
+            with self._phase("equilibration"):
+                settled = equilibrate(sampler, self._progress, fresh=True)
         return optimum, settled
 
-    def _approximation(self, sampler: RespondingSampler, report: OptimisationRecord) -> str:
-        settings, parameters = self.settings, sampler.parameters
-        responded = sampler.response is not None and not sampler.response.failure
+    def _sample(
+        self, sampler: Sampler, optimum: Optimum, force_terms: Sequence[ForceTerm]
+    ) -> tuple[Sampled, dict[str, Any], int]:
+        """Also the results that only this method has, and the number of its walkers."""
+        begun = None if self._goal.samples else optimum.tally
+        if not self._schemes:
+            sampled = produce(sampler, self._goal, self._progress, begun, optimum.samples, force_terms)
+            return sampled, {}, sampler.samples_per_step
+        projection = Projection(sampler, self._settings, self._progress, self._run.seeds.spawn(1)[0])
+        return *projection.run(self._schemes, self._goal, begun), projection.walkers
+
+    def _snapshot(self, sampler: Sampler, optimum: Optimum) -> Snapshot:
+        return Snapshot(
+            identity=self._system.identity(),
+            mean_field=self._settings.mean_field,
+            twist_setting=starting.twist_setting(self._settings),
+            ansatz=ansatz_setting(self._settings),
+            positions=self._system.positions,
+            cell=self._system.cell,
+            parameters=optimum.next_parameters.without_basis_slopes(),
+            ensembles=list(sampler.ensembles),
+            optimisation=optimum.report,
+            curvature=optimum.curvature,
+        )
+
+    def _approximations(
+        self, sampler: Sampler, report: OptimisationRecord, frozen: FrozenOrbitals
+    ) -> tuple[str, ...]:
+        settings = self._settings
         omissions = {
-            settings.force_estimator: settings.method != "vmc",
-            "frozen-orbitals": needs_response(sampler.model.system, settings, parameters) and not responded,
+            settings.force_estimator: bool(self._schemes),
+            "frozen-orbitals": frozen.biases_forces,
             "restricted-pairing": settings.pairing_cutoff or settings.embedded_orbitals,
             "unconverged-optimisation": not report.converged,
-            "dropped-basis-directions": any(orbitals.mean_field.dropped for orbitals in parameters.orbitals),
+            "dropped-basis-directions": any(own.mean_field.dropped for own in sampler.parameters.orbitals),
         }
-        return ", ".join(name for name, applies in omissions.items() if applies)
+        return tuple(name for name, applies in omissions.items() if applies)
 
     def _warn(
-        self, settled: bool, report: OptimisationRecord, production: Production, response_failure: str
+        self, settled: bool, report: OptimisationRecord, sampled: Sampled, response_failure: str
     ) -> None:
-        estimate = production.estimate
-        reached = f"{estimate.errors[0] * Hartree:.2g} eV in the energy"
-        if self.settings.compute_forces:
-            reached += f" and {force_error(estimate) * Hartree / Bohr:.2g} eV/Å in the forces"
+        reached = errors_reached(sampled.estimate)
         problems = {
             "The energy was still drifting after equilibration, so the result may be biased": not settled,
             f"The optimisation did not converge in {report.iterations} steps, so the forces may be biased. "
             "Evaluating again continues it": not report.converged,
-            f"Sampling stopped at max_seconds, with errors of {reached}": production.timed_out,
+            f"Sampling stopped at max_seconds, with errors of {reached}": sampled.timed_out,
             f"The forces may be biased, since they leave out the orbitals' response: {response_failure}. "
             "Use optimize='all'": response_failure,
         }
@@ -206,16 +186,35 @@ class Engine:
             warnings.warn(message, QMCWarning, stacklevel=2)
 
     @contextlib.contextmanager
-    def _phase(self, name: str, seconds: dict[str, float]) -> Iterator[None]:
+    def _phase(self, name: str) -> Iterator[None]:
         started = time.perf_counter()
-        self.progress.phase(name)
+        self._progress.phase(name)
         try:
             yield
         finally:
-            self.progress.close()
-            seconds[name.replace(" ", "_")] += time.perf_counter() - started
+            self._progress.close()
+            self._seconds[name.replace(" ", "_")] += time.perf_counter() - started
 
 
 def _usual_sweeps(system: System, with_forces: bool) -> int:
     """A measurement costs several sweeps, so it pays to make the samples nearly independent."""
     return (3 if system.ecp else 2) + with_forces
+
+
+def _optimisation_diagnostics(report: OptimisationRecord) -> dict[str, Any]:
+    return {
+        "optimisation_converged": report.converged,
+        "optimisation_iterations": report.iterations,
+        "optimisation_samples": report.samples,
+        "optimisation_rejected_steps": report.rejected_steps,
+        "optimisation_excess_energy": report.excess_energy * Hartree,
+    }
+
+
+def _finite_size(model: Model, estimate: Estimate) -> dict[str, float]:
+    system, values = model.system, estimate.extras["structure_factor"]
+    if not system.periodic:
+        return {}
+    wavevectors = model.hamiltonian.coulomb.waves.vectors[: len(values)]
+    shift, pressure = finite_size_correction(wavevectors, values, system.n_electrons, system.volume)
+    return {"finite_size_energy": shift * Hartree, "finite_size_pressure": pressure * Hartree / Bohr**3}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmcforce import meanfield
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, QMCWarning
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.parameters import Orbitals, Parameters
@@ -17,6 +17,7 @@ from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.state.following import follow
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.runtime.parallel import Team
+from qmcforce.seams import Run
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import Twist, resolve_twists, twist_at
@@ -32,6 +33,19 @@ class Start:
 def can_carry(last: Snapshot, system: System, settings: Settings) -> bool:
     same_source = last.has_imported_orbitals or last.mean_field == settings.mean_field
     return same_source and last.twist_setting == twist_setting(settings) and last.is_near(system)
+
+
+def warn_if_left_behind(last: Snapshot | None, system: System, run: Run) -> None:
+    """Orbitals that the user supplied are not dropped in silence."""
+    if last is None or can_carry(last, system, run.settings):
+        return
+    if run.origin.requested or last.has_imported_orbitals:
+        warnings.warn(
+            f"The orbitals in {run.origin.name} belong to a distant geometry, or another twist or "
+            "mean field, so only its Jastrow factor can be used",
+            QMCWarning,
+            stacklevel=2,
+        )
 
 
 def choose_twists(system: System, settings: Settings, last: Snapshot | None) -> list[Twist]:

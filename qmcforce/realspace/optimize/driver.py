@@ -17,6 +17,7 @@ import numpy as np
 from ase.units import Hartree
 
 from qmcforce.errors import RunError
+from qmcforce.estimates.estimate import Estimate
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
 from qmcforce.realspace.optimize.gradient import Curvature, is_thinned, sample_gradient
@@ -25,8 +26,7 @@ from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
-from qmcforce.realspace.vmc.energy import Estimate
-from qmcforce.realspace.vmc.production import Tally
+from qmcforce.realspace.vmc.tally import ForceTerm, Tally
 from qmcforce.runtime.progress import Progress
 
 _STEP_RULES = {"sr": RECONFIGURATION, "linear": LINEAR}
@@ -104,11 +104,18 @@ class Optimiser:
     _tally: Tally
 
     def __init__(
-        self, sampler: Sampler, goal: Goal, progress: Progress, *, orbitals: bool, method: str = "sr"
+        self,
+        sampler: Sampler,
+        goal: Goal,
+        progress: Progress,
+        *,
+        orbitals: bool,
+        method: str = "sr",
+        force_terms: Sequence[ForceTerm] = (),
     ) -> None:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals, self._method = orbitals, _STEP_RULES[method]
-        self._damping = _DAMPING
+        self._force_terms, self._damping = force_terms, _DAMPING
         self._last_good: _GoodPoint | None = None
         self._position = np.zeros(0)
         self._report = OptimisationRecord()
@@ -286,11 +293,12 @@ class Optimiser:
                     bool(self._parametrisation.forms),
                     self._goal.with_forces,
                     self._method.needs_skewness,
+                    self._force_terms,
                 )
             estimate = gradient.estimate
             report.iterations += 1
             report.samples += estimate.samples
-            finite = np.isfinite(estimate.errors).all() and gradient.is_finite
+            finite = estimate.is_finite and gradient.is_finite
             if finite and (self._last_good is None or not self._is_worse(estimate, self._last_good.estimate)):
                 break
             if self._last_good is None:
@@ -311,14 +319,14 @@ class Optimiser:
             sampler.team.broadcast(self._parametrisation.step(self._position, gradient, remembered)),
         )
         self._update_needs(estimate, step, time.monotonic() - started)
-        energy, error = estimate.values[0] * Hartree, estimate.errors[0] * Hartree
+        energy, error = estimate.energy.value * Hartree, estimate.energy.error * Hartree
         self._history.append((energy, error, estimate.variance * Hartree**2))
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
         self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
 
     def _is_worse(self, new: Estimate, old: Estimate) -> bool:
-        rise, error = new.values[0] - old.values[0], np.hypot(new.errors[0], old.errors[0])
+        rise, error = new.energy.value - old.energy.value, np.hypot(new.energy.error, old.energy.error)
         return bool(rise > 5 * error + 1e-9) or self._is_rougher(new, old, 4.0)
 
     def _is_rougher(self, new: Estimate, old: Estimate, factor: float) -> bool:
@@ -346,7 +354,9 @@ class Optimiser:
         if goal.samples is None:
             allowed = min(allowed, goal.energy_error / 2)
         elif not goal.with_forces:
-            allowed = min(allowed, estimate.errors[0] * np.sqrt(estimate.samples / goal.samples) / 2 + 1e-9)
+            allowed = min(
+                allowed, estimate.energy.error * np.sqrt(estimate.samples / goal.samples) / 2 + 1e-9
+            )
         needs = goal.samples_for_forces(estimate), step.noise * estimate.samples / allowed
         report.force_samples = _smoothed(report.force_samples, min(needs[0], affordable))
         report.energy_samples = _smoothed(report.energy_samples, min(needs[1], affordable))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from qmcforce.estimates.estimate import Estimate
 from qmcforce.realspace.sampling.pack import Batch
 from qmcforce.realspace.sampling.sampler import Sampler
-from qmcforce.realspace.vmc.energy import Estimate
-from qmcforce.realspace.vmc.production import Tally
+from qmcforce.realspace.vmc.tally import ForceTerm, Tally
 from qmcforce.wavefunctions.element_basis import ShellLayout
 
 _SETTLING_SWEEPS = 8
@@ -92,10 +92,11 @@ def sample_gradient(
     orbitals: bool,
     with_forces: bool,
     with_skewness: bool = False,
+    force_terms: Sequence[ForceTerm] = (),
 ) -> Gradient:
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
-    tally = Tally(sampler, with_forces)
+    tally = Tally(sampler, with_forces, force_terms)
     project = scipy.sparse.csr_array(directions.T)
     for_matrices = _THINNED_SAMPLES_PER_PARAMETER * n * n_twists
     # It is odd, so that it comes to every walker in turn.
@@ -109,7 +110,6 @@ def sample_gradient(
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
-        tally.add(twist, thread, batch)
         rows = np.empty((2 + 2 * n, batch.weights.size))
         roots = np.sqrt(batch.weights)
         rows[0], rows[1] = roots.ravel(), (roots * batch.energies).ravel()
@@ -124,11 +124,11 @@ def sample_gradient(
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums
 
     steps = max(2, math.ceil(samples / (2 * sampler.samples_per_step)))
-    measure = replace(tally.measure, jastrow=n > 0, orbitals=orbitals)
+    measure = replace(tally.measure, jastrow=n > 0, orbitals=orbitals or tally.measure.orbitals)
     for half in range(2):
         for done in range(0, steps, sampler.steps_per_round):
             # The sweeps let the walkers adjust to new parameters, and make the halves independent.
-            sampler.run(
+            tally.take_steps(
                 min(sampler.steps_per_round, steps - done),
                 measure,
                 partial(record, half),

@@ -12,15 +12,16 @@ import numpy as np
 from ase.units import Hartree
 
 from qmcforce.errors import QMCWarning
+from qmcforce.estimates.estimate import combine
 from qmcforce.estimates.extrapolation import intercept_coefficients, poor_fit
 from qmcforce.estimates.goal import Goal
+from qmcforce.estimates.stopping import Sampled, sample_until
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.projection.population import make_population
 from qmcforce.realspace.projection.projector import InitialPopulations, Projector
 from qmcforce.realspace.projection.schemes import Scheme
 from qmcforce.realspace.sampling.sampler import Sampler
-from qmcforce.realspace.vmc.energy import combine
-from qmcforce.realspace.vmc.production import Production, Tally, produce, sample_until
+from qmcforce.realspace.vmc.tally import Tally, produce
 from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings
 from qmcforce.wavefunctions.trial import number_kind
@@ -45,7 +46,7 @@ class Projection:
 
     def run(
         self, schemes: Sequence[Scheme], goal: Goal, begun: Tally | None
-    ) -> tuple[Production, dict[str, Any]]:
+    ) -> tuple[Sampled, dict[str, Any]]:
         """Also returns the results that only a projection has. `begun` is as for `produce`."""
         hybrid = self._settings.force_estimator == "hybrid"
         mixed_goal = goal.loosened(forces=math.sqrt(1 - _VARIATIONAL_SHARE) / 2) if hybrid else goal
@@ -53,18 +54,17 @@ class Projection:
         coefficients = intercept_coefficients(scales)
         goals = self._share_out(mixed_goal, coefficients)
         points = [self._run_one(scheme, own) for scheme, own in zip(schemes, goals, strict=True)]
-        # The finest step goes first, to give the variance.
+        # The finest step goes first, to give the variance and the extras.
         estimate = combine([point.estimate for point in points[::-1]], list(coefficients[::-1]))
         timed_out = any(point.timed_out for point in points)
         if hybrid:
             variational_goal = goal.loosened(energy=math.inf, forces=math.sqrt(_VARIATIONAL_SHARE))
             variational = produce(self._sampler, variational_goal, self._progress, begun)
-            is_slope = np.sign(np.arange(len(estimate.values)))
-            both = combine([estimate, variational.estimate], [1 + is_slope, -is_slope])
+            both = combine([estimate, variational.estimate], [1, 0], of_slopes=[2, -1])
             estimate, timed_out = replace(both, samples=estimate.samples), timed_out or variational.timed_out
 
-        energies = np.array([point.estimate.values[0] for point in points])
-        errors = np.array([point.estimate.errors[0] for point in points])
+        energies = np.array([point.estimate.energy.value for point in points])
+        errors = np.array([point.estimate.energy.error for point in points])
         if misfit := poor_fit(scales, energies, errors):
             warnings.warn(
                 f"The energies fit the extrapolation poorly ({misfit}), so its error bar is too small: "
@@ -72,7 +72,7 @@ class Projection:
                 QMCWarning,
                 stacklevel=2,
             )
-        return replace(points[-1], estimate=estimate, timed_out=timed_out), {
+        return Sampled(estimate, timed_out), {
             schemes[0].setting: np.array([scheme.step for scheme in schemes]),
             "step_energies": energies * Hartree,
             "step_energies_error": errors * Hartree,
@@ -90,12 +90,12 @@ class Projection:
         """Size the populations by a short run of VMC, and fill them from its walkers."""
         sampler = self._sampler
         tally = Tally(sampler, with_forces=False)
-        tally.advance(2 * tally.fewest_steps)
+        tally.take_steps(2 * tally.fewest_steps)
         pilot = tally.estimate()
         usual = np.clip(_WALKERS_PER_VARIANCE * pilot.variance, _FEWEST_WALKERS, _MOST_WALKERS)
         packs = []
         for _ in range(math.ceil((self._settings.population or usual) / WIDTH)):
-            tally.advance(_STEPS_BETWEEN_PACKS)
+            tally.take_steps(_STEPS_BETWEEN_PACKS)
             packs.append(
                 [np.split(ensemble.electrons.copy(), sampler.threads) for ensemble in sampler.ensembles]
             )
@@ -122,17 +122,17 @@ class Projection:
             replace(each, samples=max((goal.samples + k) // count, 2 * self.walkers)) for k in range(count)
         ]
 
-    def _run_one(self, scheme: Scheme, goal: Goal) -> Production:
+    def _run_one(self, scheme: Scheme, goal: Goal) -> Sampled:
         projector = self.start(scheme, goal.with_forces)
-        production = sample_until(projector, goal, self._progress)
-        if production.estimate.samples < (fewest := projector.fewest_steps * self.walkers):
+        sampled = sample_until(projector, goal, self._sampler.team, self._progress)
+        if sampled.estimate.samples < (fewest := projector.fewest_samples):
             warnings.warn(
                 f"The projection is too short for a reliable error bar: it needs {fewest} samples "
                 f"at each {scheme.setting}",
                 QMCWarning,
                 stacklevel=2,
             )
-        return production
+        return sampled
 
     def approximation(self, schemes: Sequence[Scheme], misfit: bool) -> str:
         kinds = {number_kind(trial) for trial in self._sampler.trials}

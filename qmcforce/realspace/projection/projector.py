@@ -13,15 +13,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from qmcforce.errors import RunError
+from qmcforce.estimates.estimate import Columns, Estimate
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
 from qmcforce.realspace.projection.health import check_correcting_factors, generation_fault
 from qmcforce.realspace.projection.population import CorrectingFactors, Generations, Propagator
 from qmcforce.realspace.projection.schemes import Scheme
+from qmcforce.realspace.sampling.pack import Measure
 from qmcforce.realspace.sampling.sampler import Sampler
-from qmcforce.realspace.vmc.energy import EnergySums, Estimate, combine
+from qmcforce.realspace.vmc.energy import EnergySums, slope_columns
+from qmcforce.realspace.vmc.lockstep import Lockstep
 from qmcforce.realspace.vmc.nodes import node_damping
-from qmcforce.realspace.vmc.production import production_measure
 from qmcforce.realspace.vmc.structure_factor import StructureFactorSums
 from qmcforce.runtime.progress import Progress
 from qmcforce.wavefunctions.trial import number_kind
@@ -46,7 +48,7 @@ class InitialPopulations:
     duration: float  # of a generation
 
 
-class Projector:
+class Projector(Lockstep):
     """A step is one generation of every population. `initial.populations` is advanced in place."""
 
     def __init__(
@@ -75,10 +77,11 @@ class Projector:
         self._factor_moments = np.zeros((n_twists, threads, 3))
 
         twist_weights = sampler.parameters.twist_weights
-        self._measure, n_slopes = production_measure(sampler.model, with_forces)
-        self._throughout = EnergySums(twist_weights, threads, 0, self._packs)
-        self._at_ends = EnergySums(twist_weights, threads, n_slopes, self._packs)
-        self._densities = StructureFactorSums(twist_weights, threads, self._measure.density_waves)
+        columns = slope_columns(len(sampler.model.system.symbols), with_forces)
+        self._throughout = EnergySums(twist_weights, threads, Columns(), self._packs)
+        self._at_ends = EnergySums(twist_weights, threads, columns, self._packs)
+        self._densities = StructureFactorSums(sampler)
+        self._measure = self._densities.widened(Measure(slopes=with_forces))
         self.counted = np.ones((n_twists, threads, self._packs * WIDTH))
         least_time = max(_LEAST_TIME, _LEAST_TOTAL_TIME / (n_twists * threads * self.team.size))
         self.fewest_steps = math.ceil(least_time / self._duration)
@@ -105,7 +108,7 @@ class Projector:
                 elapsed += steps * self._duration
                 progress.update(None, f"equilibration {min(elapsed / sum(_EQUILIBRATION_TIMES), 1):.0%}")
 
-    def advance(self, steps: int) -> None:
+    def take_steps(self, steps: int) -> None:
         self._propagate(steps, self._record)
 
     def show_walkers(self, steps: int, sink: Callable[[int, int, np.ndarray, np.ndarray], None]) -> None:
@@ -121,19 +124,13 @@ class Projector:
     def check_weights(self) -> None:
         check_correcting_factors(self.team.sum(self._factor_moments.sum(axis=1)), self._packs * WIDTH)
 
-    def estimate(self) -> Estimate:
+    def estimate(self, final: bool = False) -> Estimate:
         """The energy is averaged over all of the time, and the rest over the ends of the generations."""
         self.check_weights()
-        at_ends = self._at_ends.estimate(self.team)
-        is_energy = np.eye(len(at_ends.values))[0]
-        joined = combine([at_ends, self._throughout.estimate(self.team)], [1 - is_energy, is_energy])
-        return replace(joined, samples=at_ends.samples)
-
-    def blocking(self) -> np.ndarray:
-        return self._throughout.blocking(self.team)
-
-    def structure_factor(self) -> np.ndarray:
-        return self._densities.estimate(self._sampler.model.system.n_electrons, self.team)
+        estimate = self._at_ends.estimate(self.team).with_energy_of(self._throughout.estimate(self.team))
+        if final:
+            estimate = replace(estimate, extras={"blocking": self._throughout.blocking(self.team)})
+        return self._densities.amended(estimate, 1.0, self.team, final)
 
     def _propagate(self, steps: int, sink: _Sink) -> None:
         faults: list[str] = []
@@ -176,7 +173,7 @@ class Projector:
         damping = node_damping(batch.node_proximity, self._sampler.ensembles[twist].epsilon_squared)
         at_ends = replace(batch, weights=weights, slopes=batch.slopes * damping[:, None, None])
         self._at_ends.add(twist, thread, at_ends, counted)
-        self._densities.add(twist, thread, at_ends)
+        self._densities.add(twist, thread, at_ends, counted)
         throughout = replace(
             batch,
             weights=(factors[:, None, None] * generations.mean_weights).reshape(-1, WIDTH),

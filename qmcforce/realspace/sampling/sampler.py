@@ -87,9 +87,15 @@ class Sampler:
         """A view of that thread's pack of walkers."""
         return self.ensembles[twist].electrons[thread * WIDTH : (thread + 1) * WIDTH]
 
-    def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0) -> None:
-        """Take `steps` steps, after `settle` sweeps that are not measured."""
-        self.on_each_thread(lambda thread: self._work(thread, steps, measure, sink, settle))
+    def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0, longest: int = 0) -> None:
+        """Take `steps` steps, after `settle` sweeps that are not measured. No batch exceeds `longest`."""
+        length = longest or steps
+
+        def work(thread: int) -> None:
+            for done in range(0, steps, length):
+                self._work(thread, min(length, steps - done), measure, sink, 0 if done else settle)
+
+        self.on_each_thread(work)
 
     def on_each_thread(self, work: Callable[[int], None]) -> None:
         others = [self._pool.submit(work, thread) for thread in range(1, self.threads)]

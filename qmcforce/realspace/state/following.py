@@ -5,11 +5,11 @@ from __future__ import annotations
 import warnings
 
 import numpy as np
-from ase import Atoms
 from ase.units import Bohr
 
 from qmcforce import meanfield
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.exchange.sources import STRUCTURE_ADVICE
 from qmcforce.realspace.parameters import DETERMINANT_ANSATZES, Orbitals
 from qmcforce.realspace.state.frame import dragged, is_stand_in, rebased
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
@@ -20,20 +20,6 @@ from qmcforce.system.twists import twist_at
 
 # In bohr. Below the first, two geometries differ by rounding. Beyond the second, by mistake.
 _ROUNDING, _MISMATCH = 2e-4, 0.1 / Bohr
-_ADVICE = "Take the structure from it, with `qmcforce run FILE` or `calc.get_atoms()`"
-
-
-def check_atoms(last: Snapshot, atoms: Atoms, source: str) -> None:
-    def described(symbols: list[str], periodic: bool) -> str:
-        return Atoms(symbols).get_chemical_formula("reduce") + (" in a cell" if periodic else "")
-
-    own = list(last.identity["symbols"]), last.identity["periodic"]
-    given = atoms.get_chemical_symbols(), bool(atoms.pbc.any())
-    if own != given:
-        raise InputError(
-            f"The atoms in {source} do not match the structure: they are {described(*own)}, "
-            f"not {described(*given)}. {_ADVICE}"
-        )
 
 
 def check_fit(last: Snapshot, system: System, settings: Settings, source: str, strict: bool) -> None:
@@ -49,7 +35,7 @@ def check_fit(last: Snapshot, system: System, settings: Settings, source: str, s
     if strict and distance > _MISMATCH:
         raise InputError(
             f"The atoms in {source} do not match the structure: an atom or a cell vector is "
-            f"{distance * Bohr:.2g} Å away. Order and orientation count. {_ADVICE}"
+            f"{distance * Bohr:.2g} Å away. Order and orientation count. {STRUCTURE_ADVICE}"
         )
     if strict and distance > _ROUNDING:
         warnings.warn(

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import Determinants, Foreign
 from qmcforce.exchange.pyscf_objects import is_pyscf, read_pyscf
 from qmcforce.exchange.shells import to_pyscf
+from qmcforce.exchange.sources import naming
 from qmcforce.exchange.trexio_reader import read_trexio
 from qmcforce.realspace.optimize.driver import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
@@ -32,19 +31,6 @@ from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 _OVERLAP_ERROR, _INTEGRAL_ERROR = 1e-4, 1e-6
 _NEGLIGIBLE_COEFFICIENT = 1e-9
 _NEGLIGIBLE_IMAGINARY_PART = 1e-6
-
-
-def source_name(source: Any) -> str:
-    return f"the PySCF {type(source).__name__} object" if is_pyscf(source) else os.fsdecode(source)
-
-
-@contextlib.contextmanager
-def naming(source: Any) -> Iterator[None]:
-    """Refusals say what they are about."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"cannot use {source_name(source)}: {error}") from None
 
 
 def import_wavefunction(source: Any) -> Snapshot:

@@ -7,12 +7,12 @@ means, so its error is found by linearising it in each block's sums.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from qmcforce.estimates.blocks import BlockSums, blocking_curve, error_factors
+from qmcforce.estimates.estimate import Columns, Estimate
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.sampling.pack import Batch
 from qmcforce.runtime.parallel import Team
@@ -23,35 +23,14 @@ _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
 _PARAMETER_NOISE = 0.2
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """In atomic units. `values` is the energy, then if measured its 3N + 6 derivatives."""
-
-    values: np.ndarray
-    errors: np.ndarray
-    variance: float
-    samples: int
-    factors: np.ndarray  # this rank's part of the covariance: see `error_factors`
-
-    def covariance(self, team: Team) -> np.ndarray:
-        return team.sum(self.factors.T @ self.factors)
-
-
-def combine(estimates: Sequence[Estimate], coefficients: Sequence[float | np.ndarray]) -> Estimate:
-    """Independent estimates times a number, or one for each value, summed. The first gives the variance."""
-    terms = list(zip(coefficients, estimates, strict=True))
-    return Estimate(
-        values=np.sum([c * estimate.values for c, estimate in terms], axis=0),
-        errors=np.linalg.norm([c * estimate.errors for c, estimate in terms], axis=0),
-        variance=estimates[0].variance,
-        samples=sum(estimate.samples for estimate in estimates),
-        factors=np.vstack([c * estimate.factors for c, estimate in terms]),
-    )
-
-
 def parameter_allowance(samples: float, parameter_samples: float) -> float:
     """The factor on the errors of derivatives, for parameters that were optimised on `parameter_samples`."""
     return float(np.sqrt(1 + _PARAMETER_NOISE * min(samples / parameter_samples, 1.0)))
+
+
+def slope_columns(n_atoms: int, with_forces: bool) -> Columns:
+    """The kernels differentiate by the strain even in a molecule."""
+    return Columns(3 * n_atoms, 6) if with_forces else Columns()
 
 
 def row_length(n_slopes: int) -> int:
@@ -104,16 +83,18 @@ class EnergySums:
     and all their walkers make one chain.
     """
 
-    def __init__(self, twist_weights: np.ndarray, threads: int, n_slopes: int, pooled_packs: int = 0) -> None:
-        self._twist_weights, self._n_slopes, self._pooled_packs = twist_weights, n_slopes, pooled_packs
+    def __init__(
+        self, twist_weights: np.ndarray, threads: int, columns: Columns, pooled_packs: int = 0
+    ) -> None:
+        self._twist_weights, self._columns, self._pooled_packs = twist_weights, columns, pooled_packs
         chains = 1 if pooled_packs else WIDTH
         capacity = int(np.clip(2048 // (chains * threads * len(twist_weights)), 8, 128))
-        shape = (row_length(n_slopes), chains)
+        shape = (row_length(columns.n_slopes), chains)
         self._blocks = [[BlockSums(capacity, shape) for _ in range(threads)] for _ in twist_weights]
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray | float = 1.0) -> None:
         """`counted` is 1 for each walker whose samples are wanted, and 0 for the rest."""
-        rows = weighted_rows(batch, counted, self._n_slopes)
+        rows = weighted_rows(batch, counted, self._columns.n_slopes)
         if self._pooled_packs:
             rows = rows.reshape(-1, self._pooled_packs, *rows.shape[1:]).sum(axis=(1, 3))[..., None]
         self._blocks[twist][thread].add(rows)
@@ -126,14 +107,9 @@ class EnergySums:
         parts = [self._one_twist(blocks, team) for blocks in self._blocks]
         values, variances, counts, factors = zip(*parts, strict=True)
         joined = np.vstack([weight * rows for weight, rows in zip(self._twist_weights, factors, strict=True)])
-        joined[:, 1:] *= parameter_allowance(sum(counts), parameter_samples)
-        return Estimate(
-            values=self._twist_weights @ np.array(values),
-            errors=np.sqrt(team.sum((joined * joined).sum(axis=0))),
-            variance=float(self._twist_weights @ variances),
-            samples=round(sum(counts)),
-            factors=joined,
-        )
+        joined[:, self._columns.slopes] *= parameter_allowance(sum(counts), parameter_samples)
+        mean, variance = self._twist_weights @ np.array(values), float(self._twist_weights @ variances)
+        return Estimate.from_columns(self._columns, mean, joined, team, variance, round(sum(counts)))
 
     def twist_energies(self, team: Team) -> np.ndarray:
         return np.array([self._one_twist(blocks, team)[0][0] for blocks in self._blocks])
@@ -158,5 +134,4 @@ class EnergySums:
     ) -> tuple[np.ndarray, float, float, np.ndarray]:
         sums = np.concatenate([own.sums for own in blocks], axis=2).transpose(0, 2, 1)
         values, variance, samples, residuals, counts = linearised(sums, team)
-        groups = [slice(0, 1), slice(1, -6), slice(-6, None)] if self._n_slopes else [slice(0, 1)]
-        return values, variance, samples, error_factors(residuals, counts, groups, team)
+        return values, variance, samples, error_factors(residuals, counts, self._columns.parts, team)

@@ -2,11 +2,49 @@
 
 from __future__ import annotations
 
+from qmcforce.estimates.estimate import Columns
 from qmcforce.meanfield.response.equations import is_supported
+from qmcforce.meanfield.response.term import OrbitalResponse
 from qmcforce.realspace.parameters import Parameters
-from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES
+from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, ResponseSums
+from qmcforce.realspace.vmc.tally import ForceTerm
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
+
+
+class FrozenOrbitals:
+    """The term of the forces that is due to orbitals which follow a mean field, where it can be had."""
+
+    def __init__(
+        self, system: System, settings: Settings, parameters: Parameters, team: Team, threads: int
+    ) -> None:
+        self._needed, self._response = needs_response(system, settings, parameters), None
+        if self._needed and can_respond(system, settings, parameters):
+            field = parameters.orbitals[0].mean_field
+            self._response = OrbitalResponse(system, settings.mean_field, field, team, threads)
+
+    @property
+    def force_terms(self) -> list[ForceTerm]:
+        return [self._sums] if self._response else []
+
+    @property
+    def failure(self) -> str:
+        return self._response.failure if self._response else ""
+
+    @property
+    def right_hand_sides(self) -> int:
+        return self._response.right_hand_sides if self._response else 0
+
+    @property
+    def biases_forces(self) -> bool:
+        return self._needed and (self._response is None or bool(self.failure))
+
+    def _sums(self, sampler: Sampler, columns: Columns) -> ResponseSums:
+        assert self._response is not None
+        to_functions = sampler.model.to_functions(sampler.parameters.orbitals[0])
+        return ResponseSums(self._response, self._response.rotations, to_functions, columns, sampler.threads)
 
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:

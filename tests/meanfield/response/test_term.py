@@ -31,10 +31,6 @@ def _response(system, functional, field=None):
     return OrbitalResponse(system, functional, field or meanfield.solve(system, functional), Team(), 1)
 
 
-def _slopes(response, gradients):
-    return response.slopes(gradients[0], gradients[1:])
-
-
 def _random_gradients(response, count):
     return np.random.default_rng(0).normal(size=(count, response.rotations.size))
 
@@ -79,7 +75,7 @@ def test_it_is_the_derivative_of_the_converged_orbitals(name, functional, settin
         ends.append(_angles(system, field, meanfield.solve(moved, functional, previous=field)))
     gradients = _random_gradients(response, 40)
     expected = gradients @ response.rotations.select(ends[0] - ends[1]) / (2 * STEP)
-    miss = _slopes(response, gradients) @ direction.ravel() - expected
+    miss = response.slopes(gradients) @ direction.ravel() - expected
     assert np.linalg.norm(miss) < (5e-3 if system.mol.nao > 60 else 5e-4) * np.linalg.norm(expected)
 
 
@@ -90,8 +86,8 @@ def test_z_vectors_and_the_table_agree_and_the_fewer_are_solved_for(name, functi
     field = meanfield.solve(system, functional)
     few, many = (_response(system, functional, field) for _ in range(2))
     gradients = _random_gradients(many, 50)
-    by_z_vectors, by_table = _slopes(few, gradients[:3]), _slopes(many, gradients)
-    _slopes(many, gradients)
+    by_z_vectors, by_table = few.slopes(gradients[:3]), many.slopes(gradients)
+    many.slopes(gradients)
     assert (few.right_hand_sides, many.right_hand_sides) == (3, system.positions.size)
     np.testing.assert_allclose(by_z_vectors, by_table[:3], atol=0.01 * by_table.std())
     np.testing.assert_allclose(by_table.reshape(50, -1, 3).sum(axis=1), 0, atol=1e-10)
@@ -100,14 +96,14 @@ def test_z_vectors_and_the_table_agree_and_the_fewer_are_solved_for(name, functi
 @pytest.mark.parametrize("count", [2, 20])
 def test_a_conical_intersection_is_singular(count):
     response = _response(_system(hydrogen_pentagon()), "lda")
-    assert _slopes(response, _random_gradients(response, count)) is None
+    assert response.slopes(_random_gradients(response, count)) is None
     assert "singular" in response.failure
 
 
 def test_orbitals_of_another_mean_field_have_no_response():
     system = _system(_distorted("H2O"))
     response = _response(system, "lda", meanfield.solve(system, "hf"))
-    assert _slopes(response, _random_gradients(response, 2)) is None
+    assert response.slopes(_random_gradients(response, 2)) is None
     assert "do not solve" in response.failure
 
 

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from ase.units import Bohr, Hartree
 
+from qmcforce.estimates.results import as_results
 from qmcforce.kernels.lanes import plain
 from qmcforce.realspace.hamiltonian.pseudopotential_tables import make_pseudopotential
-from qmcforce.realspace.method.results import as_results
 from qmcforce.realspace.sampling.warp import warp_fractions
-from qmcforce.realspace.vmc.energy import EnergySums
-from qmcforce.realspace.vmc.production import Production
+from qmcforce.realspace.vmc.energy import EnergySums, slope_columns
 from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.forms.conversion import Target, convert
 from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
@@ -121,12 +120,10 @@ def test_a_determinant_as_a_geminal_and_as_a_pfaffian_gives_the_same_terms(name)
 
 def _assembled(reading):
     """Forces and stress as users get them, in atomic units."""
-
-    sums = EnergySums(np.ones(1), 1, reading.batch.slopes.shape[2])
+    system = reading.model.system
+    sums = EnergySums(np.ones(1), 1, slope_columns(len(system.symbols), True))
     sums.add(0, 0, reading.batch)
-    results = as_results(
-        reading.model, Production(sums.estimate(Team()), np.zeros(0), False, np.zeros(0)), "", Team()
-    )
+    results = as_results(sums.estimate(Team()), system.volume, Team())
     return results["forces"] * Bohr / Hartree, results.get("stress", 0) * Bohr**3 / Hartree
 
 

@@ -121,7 +121,7 @@ def run(samples):
     return results | {{"solved": calculator.diagnostics["response_right_hand_sides"]}}
 
 runs = [run(100_001), run(61)]
-OrbitalResponse.prefers_table = lambda *_: True
+OrbitalResponse.is_cheap = lambda *_: True
 everyone = world().gather([*runs, run(61)])
 if world().is_root:
     print(json.dumps(everyone))

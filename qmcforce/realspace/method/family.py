@@ -1,0 +1,48 @@
+"""VMC, LRDMC and DMC behind the `Method` seam."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from qmcforce.realspace.method.ansatz import target_of
+from qmcforce.realspace.method.evaluation import GeometryRun
+from qmcforce.realspace.projection.schemes import plan_projection
+from qmcforce.realspace.state import following, importing, trexio_writer
+from qmcforce.realspace.state.snapshot import Snapshot
+from qmcforce.runtime.files import PathLike
+from qmcforce.seams import Exchange, Method, Outcome, Run
+from qmcforce.settings import Settings
+from qmcforce.store.tree import Tree
+from qmcforce.system import System
+
+
+class RealSpaceExchange(Exchange):
+    def read(self, source: Any) -> Snapshot:
+        return importing.import_wavefunction(source)
+
+    def implied_settings(self, state: Snapshot) -> dict[str, Any]:
+        return importing.implied_settings(state) if state.has_imported_orbitals else {}
+
+    def check_fit(self, state: Snapshot, system: System, run: Run) -> None:
+        is_first = not state.ensembles and not run.origin.spawned
+        following.check_fit(state, system, run.settings, run.origin.name, strict=is_first)
+
+    def check_export(self, path: PathLike, settings: Settings, overwrite: bool) -> None:
+        trexio_writer.check_export(path, settings, overwrite)
+
+    def export(self, state: Snapshot, path: PathLike) -> None:
+        trexio_writer.write_trexio(path, state.system(), state.parameters.orbitals[0])
+
+
+class RealSpace(Method):
+    exchange = RealSpaceExchange()
+
+    def check(self, system: System, settings: Settings) -> None:
+        plan_projection(system, settings)
+        target_of(system, settings)
+
+    def evaluate(self, system: System, last: Snapshot | None, run: Run) -> Outcome:
+        return GeometryRun(system, run).evaluate(last)
+
+    def load(self, tree: Tree, run: Run) -> Snapshot:
+        return Snapshot.from_tree(tree, run.team, run.threads)

@@ -1,0 +1,92 @@
+"""What a family of methods offers the calculator, which knows nothing else about it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from qmcforce.runtime.files import PathLike
+from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
+from qmcforce.settings import Settings
+from qmcforce.store.tree import Tree
+from qmcforce.system import System
+
+
+class Origin(NamedTuple):
+    """Where the last state came from."""
+
+    name: str = "the wavefunction"  # for messages
+    requested: bool = False  # the user named it, and nothing has been evaluated since
+    spawned: bool = False  # this calculator is a copy, made to stand at other geometries
+
+
+@dataclass(frozen=True)
+class Run:
+    """The means of one evaluation. All ranks of the team make the same calls."""
+
+    settings: Settings
+    team: Team
+    threads: int
+    progress: Progress
+    seeds: np.random.SeedSequence  # this rank's own, and new for each evaluation
+    origin: Origin = field(default_factory=Origin)
+
+
+class State(Protocol):
+    """What a method carries from one geometry to the next. It is never changed, so copies can share it."""
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """That of its `System`."""
+
+    @property
+    def positions(self) -> np.ndarray: ...
+
+    @property
+    def cell(self) -> np.ndarray | None: ...
+
+    def to_tree(self, team: Team) -> Tree:
+        """All ranks call it, and get the same tree. Its keys are a file format."""
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    results: dict[str, Any]  # in ASE's units, the same on all ranks
+    state: State
+    diagnostics: dict[str, Any] = field(default_factory=dict)  # numbers and words, for each frame of a run
+    history: dict[str, np.ndarray] = field(default_factory=dict)  # curves, for the report
+
+
+class Exchange(Protocol):
+    """Wavefunctions from and for other programs."""
+
+    def read(self, source: Any) -> State:
+        """From the path of a TREXIO file, or a PySCF object."""
+
+    def implied_settings(self, state: Any) -> dict[str, Any]:
+        """Those under which imported orbitals are what they were. None at all, if it has no such orbitals."""
+
+    def check_fit(self, state: Any, system: System, run: Run) -> None:
+        """Refuse a geometry or settings that imported orbitals cannot serve."""
+
+    def check_export(self, path: PathLike, settings: Settings, overwrite: bool) -> None: ...
+
+    def export(self, state: Any, path: PathLike) -> None: ...
+
+
+class Method(Protocol):
+    """One object serves all methods of a family, and tells them apart by `settings.method`."""
+
+    exchange: Exchange | None = None
+
+    def check(self, system: System, settings: Settings) -> None:
+        """Raise `InputError` for whatever cannot work, before any time is spent."""
+
+    def evaluate(self, system: System, last: Any, run: Run) -> Outcome:
+        """`last` is None, or a state of this family with the identity of `system`."""
+
+    def load(self, tree: Tree, run: Run) -> State:
+        """From `State.to_tree`, which may have been called with other numbers of threads and ranks."""

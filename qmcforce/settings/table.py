@@ -1,0 +1,298 @@
+"""Every setting, declared once: for the calculator, the options, the config file and the manual."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from qmcforce.errors import InputError
+from qmcforce.settings import values
+from qmcforce.settings.declaration import Declaration, Effect, setting
+from qmcforce.settings.values import FLAG, POSITIVE, choice, integer, suggestion
+
+REAL_SPACE = "real-space"
+# `qmcforce.engine` has the code for each family.
+METHOD_FAMILIES = {"vmc": REAL_SPACE, "lrdmc": REAL_SPACE, "dmc": REAL_SPACE}
+ANSATZ_SETTINGS = ("ansatz", "molecular_orbitals", "pairing_cutoff", "embedded_orbitals")
+
+_system = partial(setting, section="The system", effect="wavefunction")
+_form = partial(
+    setting, section="The wavefunction", effect="wavefunction", family=REAL_SPACE, page="theory/wavefunction"
+)
+_optimisation = partial(setting, section="Optimisation", family=REAL_SPACE, page="theory/optimisation")
+_sampling = partial(setting, section="Sampling", effect="noise")
+_projection = partial(
+    setting, section="LRDMC and DMC", needs=("method", "lrdmc", "dmc"), page="theory/projection"
+)
+_running = partial(setting, section="Running")
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """What to compute and how well. Make one with `create`, which validates."""
+
+    method: str = _sampling(
+        "vmc", choice(METHOD_FAMILIES), "the QMC method", effect="result", page="how-to/choose-a-method"
+    )
+    basis: str | dict[str, str] = _system(
+        "auto",
+        values.BASIS,
+        "the basis: a PySCF name, slater-dz, or a name for each element",
+        "The automatic one is a double-zeta basis that suits `ecp`.",
+        placeholder="NAME",
+        page="how-to/molecules",
+    )
+    ecp: str | dict[str, str] | None = _system(
+        "auto",
+        values.PSEUDOPOTENTIALS,
+        "the pseudopotentials: a PySCF name, none, or a name for each element",
+        "A system of only H and He automatically has none, and any other has ccECP on every atom. "
+        "`None` means all electrons, as does leaving an element out.",
+        placeholder="NAME",
+        page="how-to/molecules",
+    )
+    charge: int = _system(
+        0, integer(), "the total charge", "The atoms' initial charges are honoured.", placeholder="Q"
+    )
+    spin: int | None = _system(
+        None,
+        integer(least=0),
+        "the number of up electrons less that of down electrons",
+        automatic="from the atoms' magnetic moments, or the lowest",
+    )
+    mean_field: str = _system(
+        "lda",
+        values.NAME,
+        "the source of the first orbitals: hf, lda or a PySCF functional",
+        "It is always spin-restricted, and the LDA is Perdew and Zunger's.",
+        placeholder="NAME",
+        page="theory/mean-field",
+    )
+    ansatz: str = _form(
+        "sd",
+        choice(("sd", "agp", "agpn", "pfaffian", "pfn", "multideterminant")),
+        "the antisymmetric part of the wavefunction",
+        "The default is a single Slater determinant.",
+        page="how-to/choose-a-method",
+    )
+    molecular_orbitals: int | None = _form(
+        None,
+        integer(least=1),
+        "how many orbitals the pairing function may use",
+        automatic="twice the up electrons",
+        needs=("ansatz", "agpn", "pfn"),
+    )
+    pairing_cutoff: float | None = _form(
+        None,
+        POSITIVE,
+        "atoms that are further apart do not pair, in Å",
+        placeholder="ANG",
+        needs=("ansatz", "agp", "pfaffian"),
+    )
+    embedded_orbitals: int | None = _form(
+        None,
+        integer(least=1),
+        "how many orbitals of each atom may pair",
+        automatic="all",
+        needs=("ansatz", "agp", "pfaffian"),
+    )
+    jastrow: bool = _form(
+        True, FLAG, "use a Jastrow factor", "Without one there is no cusp correction either."
+    )
+    jastrow_per_atom: bool = _form(
+        False, FLAG, "add Jastrow terms for each atom and pair of atoms", needs=("jastrow", True)
+    )
+    optimize: str = _optimisation(
+        "all",
+        choice(("all", "jastrow", "none")),
+        "which parameters to optimise",
+        "The default is the Jastrow factor and the orbitals.",
+    )
+    optimize_basis: bool = _optimisation(
+        False, FLAG, "optimise exponents and contraction coefficients too", "It needs `optimize='all'`."
+    )
+    optimizer: str = _optimisation(
+        "sr",
+        choice(("sr", "linear")),
+        "stochastic reconfiguration or the linear method",
+        needs=("optimize", "all", "jastrow"),
+    )
+    orbital_response: bool = _optimisation(
+        True, FLAG, "add the response of frozen orbitals to a molecule's forces", page="theory/response"
+    )
+    wavefunction: str | None = _running(
+        None,
+        values.PATH,
+        "a saved wavefunction or a TREXIO file to start from",
+        "In Python it may be a PySCF object. It supplies the settings that define it.",
+        effect="noise",
+        placeholder="FILE",
+        page="how-to/saving",
+    )
+    target_force_error: float = _sampling(
+        0.1,
+        POSITIVE,
+        "sample until the RMS standard error of the force components is below it, in eV/Å",
+        placeholder="EV_PER_ANG",
+    )
+    target_energy_error: float | None = _sampling(
+        None,
+        POSITIVE,
+        "sample until the standard error of the energy is below it, in eV",
+        "Where both targets apply, both must be met.",
+        automatic="none, but 0.01 per atom without forces or for a lone atom",
+        placeholder="EV",
+    )
+    samples: int | None = _sampling(
+        None,
+        integer(least=2, most=10**15),  # one sample has no error bar
+        "a fixed number of samples, instead of the targets",
+        "It is the total over all walkers, threads and ranks, and at least 2; `1e6` is fine.",
+    )
+    max_seconds: float | None = _sampling(
+        None,
+        POSITIVE,
+        "stop sampling then, warn, and report the error reached",
+        "The optimisation comes on top, and is sized to match.",
+        effect="pace",
+        placeholder="S",
+    )
+    sweeps_per_sample: int | None = _sampling(
+        None,
+        integer(least=1, most=1000),
+        "sweeps between measurements",
+        "A sweep tries to move each electron once. There may be up to 1000.",
+        automatic="2 to 4",
+        family=REAL_SPACE,
+    )
+    compute_forces: bool = _sampling(True, FLAG, "compute forces and stress", effect="result")
+    twist: tuple[float, float, float] | str | None = _system(
+        None,
+        values.TWIST,
+        "a cell's twist: three fractions of the reciprocal vectors, baldereschi or special",
+        automatic="0 0 0",
+        placeholder="K",
+        page="how-to/cells",
+    )
+    twists: tuple[int, int, int] | None = _system(
+        None,
+        values.TWIST_GRID,
+        "the three sizes of a grid of twists to average over",
+        f"It may have {values.MAX_TWISTS} points, and excludes `twist`.",
+        page="how-to/cells",
+    )
+    lattice_spacing_bohr: tuple[float, ...] | None = _projection(
+        None,
+        values.STEP_SIZES,
+        "the lattice spacing; several are extrapolated to zero",
+        "Z is the largest charge of an all-electron nucleus.",
+        automatic="0.25, or 0.5/Z if less",
+        placeholder="A",
+        needs=("method", "lrdmc"),
+    )
+    dmc_timestep_au: tuple[float, ...] | None = _projection(
+        None,
+        values.STEP_SIZES,
+        "the time step; several are extrapolated to zero",
+        automatic="0.01, or (0.25/Z)^2 if less",
+        placeholder="TAU",
+        needs=("method", "dmc"),
+    )
+    population: int | None = _projection(
+        None,
+        integer(least=1, most=2**16),
+        "walkers for each thread and twist",
+        "It is rounded up to a multiple of 8.",
+        automatic="32 to 256, by the variance",
+    )
+    force_estimator: str = _projection("reynolds", choice(("reynolds", "hybrid")), "how forces are estimated")
+    determinant_locality: bool = _projection(
+        False, FLAG, "localise pseudopotentials without the Jastrow factor"
+    )
+    seed: int | None = _running(
+        None,
+        integer(least=0),
+        "the random seed",
+        "The same seed, input, threads and ranks give the same numbers. `calc.seed` holds the one in use.",
+        effect="noise",
+        automatic="drawn, and recorded",
+    )
+    threads: int | None = _running(
+        None,
+        integer(least=1, most=4096),
+        "cores to use, also for BLAS and PySCF",
+        effect="pace",
+        automatic="all",
+    )
+
+    @classmethod
+    def create(cls, /, **given: Any) -> Settings:
+        """Validate and normalise. None selects the default, except that `ecp=None` is all-electron."""
+        settings = cls(**normalized(given))
+        settings._check_use()
+        settings._check_combination()
+        return settings
+
+    @property
+    def family(self) -> str:
+        return METHOD_FAMILIES[self.method]
+
+    def replace(self, /, **changes: Any) -> Settings:
+        return self.create(**{**self.as_dict(), **changes})
+
+    def as_dict(self) -> dict[str, Any]:
+        """Every setting in JSON's types; `create` accepts it back."""
+        own = dataclasses.asdict(self)
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in own.items()}
+
+    def _check_use(self) -> None:
+        for name, declared in DECLARATIONS.items():
+            if getattr(self, name) == declared.default:
+                continue
+            if declared.family not in ("", self.family):
+                raise InputError(
+                    f"{name} belongs to the {declared.family} methods; "
+                    f"method={self.method!r} has no use for it"
+                )
+            if (
+                declared.needs
+                and (value := getattr(self, owner := declared.needs[0])) not in declared.needs[1:]
+            ):
+                raise InputError(
+                    f"{name} belongs to {declared.condition}; {owner}={value!r} has no use for it"
+                )
+
+    def _check_combination(self) -> None:
+        if self.force_estimator == "hybrid" and not self.compute_forces:
+            raise InputError("force_estimator='hybrid' has nothing to estimate with compute_forces=False")
+        if self.optimize_basis and self.optimize != "all":
+            raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
+        if self.twist is not None and self.twists is not None:
+            raise InputError("give either twist (one point) or twists (a grid to average over), not both")
+        if self.optimize == "jastrow" and not self.jastrow:
+            raise InputError(
+                "optimize='jastrow' has nothing to optimise with jastrow=False; use 'none' or 'all'"
+            )
+
+
+DECLARATIONS: dict[str, Declaration] = {
+    field.name: field.metadata[Declaration] for field in dataclasses.fields(Settings)
+}
+
+
+def affecting(*effects: Effect) -> set[str]:
+    return {name for name, declared in DECLARATIONS.items() if declared.effect in effects}
+
+
+def normalized(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Each given setting, checked on its own and in its canonical form, less those left to default."""
+    for name in given:
+        if name not in DECLARATIONS:
+            raise InputError(f"unknown setting {name!r}; {suggestion(name, DECLARATIONS)}")
+    return {
+        name: DECLARATIONS[name].kind.check(name, value)
+        for name, value in given.items()
+        if value is not None or name == "ecp"
+    }

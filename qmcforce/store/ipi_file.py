@@ -1,0 +1,16 @@
+"""The file in which an i-PI client keeps its beads' calculators."""
+
+from __future__ import annotations
+
+from qmcforce.runtime.files import PathLike
+from qmcforce.store.tree import Tree, load_tree, save_tree
+
+KIND, VERSION = "qmcforce-ipi", 1
+
+
+def write(path: PathLike, contents: Tree) -> None:
+    save_tree(path, KIND, VERSION, contents)
+
+
+def read(path: PathLike) -> Tree:
+    return load_tree(path, KIND, VERSION)[1]
