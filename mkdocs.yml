@@ -1,0 +1,62 @@
+site_name: qmcforce
+site_description: Quantum Monte Carlo energies, forces and stress with error bars
+strict: true
+
+theme:
+  name: readthedocs
+  highlightjs: false  # it would be loaded from another site
+
+plugins:
+  - search
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Start:
+      - start/install.md
+      - start/qmc-in-one-page.md
+      - start/molecule.md
+      - start/hydrogen.md
+  - How to:
+      - how-to/choose-a-method.md
+      - how-to/molecules.md
+      - how-to/cells.md
+      - how-to/saving.md
+      - how-to/importing.md
+      - how-to/relaxation.md
+      - how-to/dynamics.md
+      - how-to/ipi.md
+      - how-to/analysis.md
+      - how-to/observables.md
+      - how-to/training-data.md
+      - how-to/clusters.md
+      - how-to/troubleshooting.md
+      - how-to/turborvb.md
+  - Reference:
+      - reference/settings.md
+      - reference/results.md
+      - reference/commands.md
+      - reference/python.md
+      - reference/file-formats.md
+  - Theory:
+      - theory/wavefunction.md
+      - theory/mean-field.md
+      - theory/vmc.md
+      - theory/optimisation.md
+      - theory/response.md
+      - theory/projection.md
+      - theory/dynamics.md
+  - Evidence:
+      - evidence/accuracy.md
+      - evidence/dynamics.md
+      - evidence/performance.md
+  - Development:
+      - development/architecture.md
+      - development/extending.md
+      - development/checks.md
+      - development/compatibility.md
