@@ -1,8 +1,8 @@
 """Cost of a sample with forces for each ansatz, over that for the determinant."""
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
+from support.sampling import make_sampler, seconds_per_sample
 
 ANSATZES = ("agpn", "agp", "pfn", "pfaffian")
 

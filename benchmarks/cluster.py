@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler
 from qmcforce import meanfield
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.gradient import sample_gradient
@@ -17,6 +15,8 @@ from qmcforce.realspace.vmc.tally import produce
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
+from support.sampling import make_sampler
 
 RANKS = 1000
 # Assumed, not measured: a modest cluster network, and a tree for each reduction and each broadcast.

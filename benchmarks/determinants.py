@@ -7,13 +7,13 @@ import numpy as np
 from ase.units import Bohr
 from pyscf import gto, mcscf, scf
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.realspace.sampling.pack import Measure
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.state.frame import rebased
 from qmcforce.realspace.state.importing import import_wavefunction
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
+from support.sampling import make_sampler, seconds_per_sample
 
 # (orbitals, electrons). The largest determinants are kept, so a larger space has more distinct strings.
 ACTIVE_SPACES = ((6, 6), (8, 8), (10, 8))

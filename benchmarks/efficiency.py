@@ -10,9 +10,9 @@ import numpy as np
 from ase.units import Bohr, Hartree
 
 from benchmarks import yardstick
-from benchmarks.cases import case
 from qmcforce.calculators import QMC
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
 from validation.common import BARE_HARTREE_FOCK
 
 SAMPLES = 150_000

@@ -11,8 +11,6 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.kernels.lanes import WIDTH, splat
 from qmcforce.realspace.hamiltonian.coulomb import coulomb_energy
 from qmcforce.realspace.sampling.pack import Measure, Pack
@@ -20,6 +18,8 @@ from qmcforce.runtime.resources import library_threads
 from qmcforce.wavefunctions.antisymmetric import core
 from qmcforce.wavefunctions.basis import add_values, kinetic_adjoint, values_and_kinetic
 from qmcforce.wavefunctions.jastrow import collective, radial
+from support.cases import case
+from support.sampling import make_sampler, seconds_per_sample
 
 
 @njit

@@ -4,11 +4,11 @@ import resource
 
 import numpy as np
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler
 from qmcforce.calculators import QMC
 from qmcforce.realspace.optimize.gradient import sample_gradient
 from qmcforce.realspace.optimize.parametrisation import Parametrisation
+from support.cases import case
+from support.sampling import make_sampler
 
 
 def report(label: str) -> None:

@@ -10,7 +10,6 @@ from ase import Atoms
 from ase.units import Hartree
 from scipy.optimize import isotonic_regression
 
-from benchmarks.cases import NAMES, case
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.method import starting
 from qmcforce.realspace.method.refinements import refined
@@ -24,6 +23,7 @@ from qmcforce.runtime.progress import Progress
 from qmcforce.runtime.resources import library_threads
 from qmcforce.settings import DECLARATIONS, Settings
 from qmcforce.system import System
+from support.cases import NAMES, case
 
 _MARGINS = (0.02, 0.01)  # hartree above the lower of the final energies
 

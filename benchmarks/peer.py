@@ -10,10 +10,10 @@ from pyqmc import api
 from pyqmc.method.dmc import dmc_propagate
 from pyqmc.observables.accumulators import EnergyAccumulator
 
-from benchmarks.cases import case
 from benchmarks.yardstick import orbitals
 from qmcforce.calculators import QMC
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
 
 WALKERS, ITERATIONS, TIME_STEP, DMC_STEPS = 1000, 6, 0.01, 40
 # PyQMC takes five times as many blocks by default, which these energies do not need.

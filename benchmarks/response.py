@@ -8,8 +8,8 @@ import time
 
 import numpy as np
 
-from benchmarks.cases import case
 from qmcforce.calculators import QMC
+from support.cases import case
 
 
 def main() -> None:

@@ -5,10 +5,10 @@ import sys
 
 import numpy as np
 
-from benchmarks.cases import case
-from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.runtime.parallel import world
 from qmcforce.runtime.resources import library_threads
+from support.cases import case
+from support.sampling import make_sampler, seconds_per_sample
 
 CASES = ("water", "h14")
 ROUNDS = 3

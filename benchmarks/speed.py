@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks import yardstick
-from benchmarks.cases import NAMES, case
-from benchmarks.sampling import make_sampler, seconds_per_sample
 from qmcforce.runtime.resources import library_threads
+from support.cases import NAMES, case
+from support.sampling import make_sampler, seconds_per_sample
 
 
 def main() -> None:

@@ -9,11 +9,11 @@ from unittest import mock
 
 import numpy as np
 
-from benchmarks.cases import case
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main as command
 from qmcforce.kernels.compiling import EntryPoint
 from qmcforce.store.run_reader import read_run
+from support.cases import case
 
 CASES = {"water": (0.1, 300, 8), "h54": (0.3, 1500, 10)}  # force error, temperature and steps
 PHASES = ("mean_field", "optimisation", "equilibration", "sampling")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase.units import Hartree
 
-from benchmarks.cases import hydrogen
+from support.cases import hydrogen
 from validation.common import evaluate, run_checks
 
 

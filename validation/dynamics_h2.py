@@ -11,7 +11,7 @@ from scipy.interpolate import KroghInterpolator
 from scipy.special import ive
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
-from tests.dynamics.models import mean_and_error, record
+from support.models import mean_and_error, record
 
 # PySCF CCSD/cc-pV5Z, in bohr and hartree: exact for two electrons, but for about 0.25 mHa of basis error.
 BONDS = np.array([1.0, 1.2, 1.4, 2.0, 3.0])

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce.dynamics import NoisyRelax
-from tests.dynamics.models import HYDROGEN, WATER, NoisyModel, Well
+from support.models import HYDROGEN, WATER, NoisyModel, Well
 
 
 def aligned(positions: np.ndarray, onto: np.ndarray) -> np.ndarray:

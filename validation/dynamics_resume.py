@@ -12,7 +12,7 @@ import psutil
 from ase.build import molecule
 
 from qmcforce.runs.job import Job, run_job
-from tests.runs import model_command
+from support import model_command
 
 _THERMAL = {"temperature_K": 300.0, "fixcm": False, "timestep_fs": 0.25, "friction_per_fs": 0.02}
 OPTIONS = _THERMAL | {"step": 0.01, "beads": 3, "fmax": 1e-6}

@@ -16,7 +16,7 @@ from ase.md.langevin import Langevin
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
 from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.errors import QMCWarning
-from tests.dynamics.models import LopsidedWell, Well, mean_and_error, record
+from support.models import LopsidedWell, Well, mean_and_error, record
 
 TEMPERATURE = 300.0
 BEADS = 8

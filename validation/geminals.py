@@ -8,9 +8,9 @@ import numpy as np
 from ase import Atoms, units
 from ase.units import Hartree
 
-from benchmarks.cases import hydrogen
 from qmcforce.calculators import QMC
 from qmcforce.dynamics import SecondOrderLangevin
+from support.cases import hydrogen
 from validation import path
 from validation.common import run_checks
 from validation.energies import chain

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 from pyscf.pbc import gto, scf
 
-from tests.references import misses, molecular_values, triclinic_h4, triclinic_h4_values
+from support.references import misses, molecular_values, triclinic_h4, triclinic_h4_values
 from validation.common import BARE_HARTREE_FOCK, evaluate, run_checks
 
 CCECP = {"basis": "ccecp-cc-pvdz", "ecp": "ccecp"}

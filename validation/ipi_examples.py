@@ -17,8 +17,8 @@ from pathlib import Path
 import numpy as np
 
 from qmcforce.store.tree import load_tree
-from tests.calculators.ipi_driver import DRIVER
-from tests.calculators.ipi_server import PATIENCE, ROOT, SCRIPTS, free_port, started, unique_name
+from support.ipi_driver import DRIVER
+from support.ipi_server import PATIENCE, ROOT, SCRIPTS, free_port, started, unique_name
 
 REAL_COMMAND = [sys.executable, "-c", "from qmcforce.cli.main import main; raise SystemExit(main())"]
 

@@ -12,8 +12,8 @@ from ase import Atoms
 from ase.io import write
 from ase.units import Bohr, Hartree
 
-from tests.calculators.ipi_driver import DRIVER, morse
-from tests.calculators.ipi_server import (
+from support.ipi_driver import DRIVER, morse
+from support.ipi_server import (
     EXTRAS,
     PATIENCE,
     free_port,

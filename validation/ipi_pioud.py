@@ -16,7 +16,7 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcforce.dynamics import PIOUD
-from tests.calculators.ipi_server import read_properties, serve
+from support.ipi_server import read_properties, serve
 
 BEADS = 4
 TEMPERATURE_K = 300.0

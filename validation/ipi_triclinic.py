@@ -11,7 +11,7 @@ from ase import Atoms
 from ase.calculators.emt import EMT
 from ase.units import Bohr, Hartree
 
-from tests.calculators.ipi_server import read_properties, serve
+from support.ipi_server import read_properties, serve
 
 CELL = [[3.7, 0, 0], [0.9, 3.9, 0], [-0.6, 1.1, 4.2]]
 FRACTIONS = [[0.02, 0.01, 0.05], [0.48, 0.55, 0.03], [0.53, 0.04, 0.46], [0.01, 0.47, 0.54]]

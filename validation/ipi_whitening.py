@@ -12,8 +12,8 @@ from ase import units
 
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.errors import QMCWarning
-from tests.calculators.ipi_models import Wells, cluster, uneven_covariance
-from tests.calculators.ipi_server import LANGEVIN, read_properties, serve
+from support.ipi_models import Wells, cluster, uneven_covariance
+from support.ipi_server import LANGEVIN, read_properties, serve
 
 TEMPERATURE_K = 300.0
 STIFFNESS = 30.0  # eV/Å²

@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 from ase.io import read, write
 
-from benchmarks.cases import hydrogen
 from qmcforce.store.run_reader import read_run
+from support.cases import hydrogen
 
 COMMAND = [sys.executable, "-m", "qmcforce"]
 FRAMES = 20

@@ -8,11 +8,11 @@ from ase import Atoms
 from ase.units import Bohr
 from pyscf.pbc import dft
 
-from benchmarks.cases import case, hydrogen
 from qmcforce.meanfield import solve
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
+from support.cases import case, hydrogen
 
 TOLERANCE = 1e-3  # hartree per atom
 SECONDS_ALLOWED = {"h14": None, "h54": 10, "h128": 60}

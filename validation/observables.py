@@ -8,9 +8,10 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from qmcforce.observables import compare, observe
-from tests.observables import exact, test_kernel
-from tests.observables.exact import BARE, CCECP, H3, WATER, deviations, evaluated
-from tests.references import triclinic_h4, triclinic_h4_values
+from support import exact_observables as exact
+from support.exact_observables import BARE, CCECP, H3, WATER, deviations, evaluated
+from support.references import triclinic_h4, triclinic_h4_values
+from tests.observables import test_kernel
 from validation.common import run_checks, scatter_over_error
 
 # At its equilibrium length the exact kinetic energy of H2 is minus its energy, by the virial theorem.

@@ -12,8 +12,8 @@ import numpy as np
 from ase import Atoms
 from ase.build import molecule
 
-from benchmarks.cases import hydrogen
 from qmcforce.calculators import QMC
+from support.cases import hydrogen
 from validation.common import run_checks
 
 POINTS = (1 + np.array([-1, -(5**-0.5), 5**-0.5, 1])) / 2

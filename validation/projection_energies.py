@@ -8,9 +8,9 @@ import numpy as np
 from ase import Atoms
 from ase.units import Hartree
 
-from benchmarks.cases import case
 from qmcforce.calculators import QMC
 from qmcforce.realspace.projection.schemes import STEP_SETTING
+from support.cases import case
 from validation.common import run_checks
 from validation.energies import WATER, chain
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from benchmarks.sampling import make_sampler
 from qmcforce.realspace.sampling.pack import Batch, Measure
+from support.sampling import make_sampler
 from validation.common import evaluate, run_checks
 
 H3 = Atoms("H3", [[0, 0, 0], [0, 0, 0.8], [0, 0.7, 1.4]])

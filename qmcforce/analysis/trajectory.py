@@ -28,7 +28,7 @@ WATCHED = ("temperature_K", "energy", "pressure", "molecular_fraction")
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """See docs/analysis.md for the names of the quantities, which are in ASE's units."""
+    """See docs/reference/results.md for the names of the quantities, which are in ASE's units."""
 
     # The first step that counts.
     equilibration: int

@@ -14,7 +14,7 @@ CARTESIAN_SUFFIX = ":cartesian"
 DENSE_BASIS = "dense-dz"
 HIGHEST_ANGULAR_MOMENTUM = 4
 
-# In PySCF's format: [l, [exponent, coefficient], ...]. See docs/mean-field.md for how it was chosen.
+# In PySCF's format: [l, [exponent, coefficient], ...]. See docs/theory/mean-field.md for how it was chosen.
 _DENSE_SHELLS = {
     "H": [[0, [8.0, 0.149], [1.8, 0.585], [0.6, 1.0]], [0, [0.2, 1.0]], [1, [1.0, 1.0]]],
     "He": [[0, [30.0, 0.0705], [5.5, 0.363], [1.3, 1.0]], [0, [0.32, 1.0]], [1, [1.275, 1.0]]],

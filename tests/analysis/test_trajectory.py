@@ -13,7 +13,7 @@ from qmcforce.report.files import describe
 from qmcforce.runs.job import Job, run_job
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
-from tests.dynamics.models import NoisyModel, SpawningModel, Well
+from support.models import NoisyModel, SpawningModel, Well
 
 OPTIONS = {"temperature_K": 600.0, "fixcm": False, "timestep_fs": 0.25, "friction_per_fs": 0.2}
 SKEWED = np.array([[3.0, 0, 0], [2.5, 3.2, 0], [-1.0, 0.7, 3.5]])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from ase.units import Bohr
 
-from benchmarks.cases import case, hydrogen
+from support.cases import case, hydrogen
 
 
 def nearest_neighbours(atoms):

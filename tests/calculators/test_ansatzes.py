@@ -8,7 +8,7 @@ from ase.units import Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
-from tests.references import misses, molecular_values, triclinic_h4
+from support.references import misses, molecular_values, triclinic_h4
 from validation.common import BARE_HARTREE_FOCK, evaluate
 from validation.energies import chain
 

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from qmcforce.calculators import QMC
 from qmcforce.store.tree import load_tree
-from tests.references import triclinic_h4
+from support.references import triclinic_h4
 
 # Four hydrogen atoms at a complex twist, fully optimised.
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "wavefunction-v1.h5"

@@ -12,8 +12,8 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.errors import InputError, QMCWarning, RunError
-from tests.calculators.ipi_models import Wells, cluster, uneven_covariance
-from tests.calculators.ipi_server import (
+from support.ipi_models import Wells, cluster, uneven_covariance
+from support.ipi_server import (
     EXTRAS,
     PATIENCE,
     free_port,

@@ -14,8 +14,8 @@ from qmcforce.calculators._ipi_protocol import Geometry
 from qmcforce.calculators._ipi_restart import RestartFile
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.errors import InputError
-from tests.calculators.ipi_models import Wells, cluster
-from tests.calculators.ipi_server import unique_name
+from support.ipi_models import Wells, cluster
+from support.ipi_server import unique_name
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "ipi-v1.h5"
 

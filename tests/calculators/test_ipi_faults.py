@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.store.tree import load_tree
-from tests.calculators.ipi_models import Wells, cluster
-from tests.calculators.ipi_server import PATIENCE, unique_name
+from support.ipi_models import Wells, cluster
+from support.ipi_server import PATIENCE, unique_name
 
 
 def header(word):

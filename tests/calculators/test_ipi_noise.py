@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ipi.engine.thermostats import ThermoCL, ThermoLangevin
 
 from qmcforce.calculators._ipi_noise import ForceNoise, Thermostat
-from tests.calculators.ipi_models import cluster, uneven_covariance
+from support.ipi_models import cluster, uneven_covariance
 
 RUNS = st.builds(
     Thermostat,

@@ -10,7 +10,7 @@ import pytest
 from ase.build import molecule
 
 from qmcforce.store.run_reader import read_run
-from tests.references import molecular_values
+from support.references import molecular_values
 
 SCRIPT = """
 import json, sys

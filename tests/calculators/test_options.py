@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from ase.units import Bohr, Hartree
 
-from benchmarks.cases import case
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError
+from support.cases import case
 from validation.energies import H2_SLOPES, chain
 
 EVERYTHING = {"basis": "slater-dz", "jastrow_per_atom": True, "optimize_basis": True, "optimizer": "linear"}

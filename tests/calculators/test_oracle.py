@@ -5,7 +5,7 @@ import pytest
 from ase import Atoms
 
 from qmcforce.calculators import QMC
-from tests.references import misses, molecular_values, triclinic_h4, triclinic_h4_values
+from support.references import misses, molecular_values, triclinic_h4, triclinic_h4_values
 
 BARE = {"mean_field": "hf", "jastrow": False, "optimize": "none", "seed": 1}
 CCECP = {"basis": "ccecp-cc-pvdz", "ecp": "ccecp"}

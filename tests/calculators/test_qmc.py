@@ -16,7 +16,7 @@ from ase.units import Hartree
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.store.tree import load_tree, save_tree
-from tests.references import triclinic_h4
+from support.references import triclinic_h4
 
 QUICK = {"optimize": "none", "samples": 500, "seed": 1, "threads": 2}
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "wavefunction-v1.h5"

@@ -10,8 +10,8 @@ from ase.io import write
 from qmcforce import calculators
 from qmcforce.cli.main import main
 from qmcforce.store.tree import load_tree
-from tests.calculators.ipi_driver import DRIVER, Model
-from tests.calculators.ipi_server import (
+from support.ipi_driver import DRIVER, Model
+from support.ipi_server import (
     EXTRAS,
     PATIENCE,
     SCRIPTS,
@@ -66,7 +66,7 @@ def test_killing_one_of_two_clients_loses_no_step(tmp_path):
 SCRIPT = """
 import sys
 from qmcforce.calculators.ipi import IPIClient
-from tests.calculators.ipi_driver import Model
+from support.ipi_driver import Model
 from validation.ipi_failover import hydrogen
 atoms = hydrogen()
 atoms.calc = Model()

@@ -7,7 +7,7 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.cli import main as entry
-from tests.observables import exact
+from support import exact_observables as exact
 
 BARE = "--no-jastrow --optimize none --mean-field hf"
 

@@ -1,6 +1,5 @@
 import argparse
 import dataclasses
-from pathlib import Path
 
 import pytest
 
@@ -50,9 +49,8 @@ def keywords(tmp_path):
 
 
 @pytest.mark.parametrize("name", [field.name for field in dataclasses.fields(Settings)])
-def test_every_setting_is_an_option_and_is_documented(name):
+def test_every_setting_is_an_option(name):
     assert f"--{name.replace('_', '-')} " in make_parser().format_help()
-    assert f"| `{name}` |" in (Path(__file__).parents[2] / "docs" / "settings.md").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

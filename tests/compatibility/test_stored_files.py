@@ -18,7 +18,7 @@ from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.runtime.parallel import Team
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.tree import load_tree
-from tests.calculators.ipi_server import read_properties, serve
+from support.ipi_server import read_properties, serve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 # For each wavefunction, its energy, and the local energies that the release found at its first walkers.

@@ -12,7 +12,7 @@ from ase.io import read
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
 from qmcforce.errors import InputError, QMCWarning, RunError
-from tests.dynamics.models import SpawningModel, Well
+from support.models import SpawningModel, Well
 
 BEADS = 3
 DEFAULTS = {

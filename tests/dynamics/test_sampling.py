@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
 from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.dynamics._ring import oscillator_step
+from support.models import LopsidedWell, NoisyModel, Well, mean_and_error, record
 from tests.dynamics.impulses import stationary_mean
-from tests.dynamics.models import LopsidedWell, NoisyModel, Well, mean_and_error, record
 
 pytestmark = pytest.mark.filterwarnings("ignore::qmcforce.errors.QMCWarning")
 

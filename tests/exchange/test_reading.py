@@ -17,9 +17,9 @@ from qmcforce.errors import InputError, QMCWarning
 from qmcforce.realspace.state.importing import implied_settings, import_wavefunction
 from qmcforce.realspace.state.trexio_writer import write_trexio
 from qmcforce.system import as_atoms
-from tests.exchange import fixtures
-from tests.exchange.fixtures import CCECP, WATER, fields_of, molecule, water, write
-from tests.exchange.oracles import amplitudes_of, energy_of, followed, orbitals_of
+from support import foreign_files as fixtures
+from support.foreign_files import CCECP, WATER, fields_of, molecule, water, write
+from support.foreign_oracles import amplitudes_of, energy_of, followed, orbitals_of
 
 OH, LIH = "O 0 0 0; H 0.9 1.1 1.2", "Li 0 0 0; H 1.4 1.8 1.9"
 METHODS = {

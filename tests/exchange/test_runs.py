@@ -17,9 +17,9 @@ from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.realspace.state.importing import import_wavefunction
 from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.runtime.parallel import Team
-from tests.exchange.fixtures import CCECP, fields_of, molecule, stretched_h2, water, write
-from tests.exchange.oracles import amplitudes_of, energy_of, followed
-from tests.references import misses
+from support.foreign_files import CCECP, fields_of, molecule, stretched_h2, water, write
+from support.foreign_oracles import amplitudes_of, energy_of, followed
+from support.references import misses
 
 BARE = {"jastrow": False, "optimize": "none", "seed": 1, "threads": 1}
 QUICK = BARE | {"samples": 200}

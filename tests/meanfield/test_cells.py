@@ -6,12 +6,12 @@ from ase.units import Bohr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.cases import hydrogen
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.meanfield import driver, solve
 from qmcforce.meanfield.scf import fermi_occupations
 from qmcforce.settings import Settings
 from qmcforce.system import System
+from support.cases import hydrogen
 from validation.lda import SKEWED, density_matrix, plane_wave_lda
 
 KPOINT = np.array([0.4, 0.15, -0.3])

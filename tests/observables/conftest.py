@@ -1,6 +1,6 @@
 import pytest
 
-from tests.observables.exact import H3, holding_unrestricted, unrestricted
+from support.exact_observables import H3, holding_unrestricted, unrestricted
 
 
 @pytest.fixture(scope="package")

@@ -10,9 +10,9 @@ from qmcforce.errors import InputError, QMCWarning
 from qmcforce.observables import compare
 from qmcforce.observables._compare import warp
 from qmcforce.realspace.model import Model
-from tests.observables import exact
-from tests.observables.exact import BARE, H3, assert_agrees, evaluated, holding_unrestricted, unrestricted
-from tests.references import triclinic_h4
+from support import exact_observables as exact
+from support.exact_observables import BARE, H3, assert_agrees, evaluated, holding_unrestricted, unrestricted
+from support.references import triclinic_h4
 
 
 def _moved(atoms, shifts):

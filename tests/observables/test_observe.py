@@ -14,9 +14,9 @@ from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.observables import observe
 from qmcforce.observables._probe import Probe
-from tests.observables import exact
-from tests.observables.exact import BARE, assert_agrees, evaluated
-from tests.references import triclinic_h4
+from support import exact_observables as exact
+from support.exact_observables import BARE, assert_agrees, evaluated
+from support.references import triclinic_h4
 
 
 @pytest.fixture(scope="module")
@@ -194,7 +194,7 @@ import json
 from qmcforce.observables import compare, observe
 from qmcforce.runtime.parallel import world
 from qmcforce.estimates.summary import results_json
-from tests.observables.exact import H3, holding_unrestricted, unrestricted
+from support.exact_observables import H3, holding_unrestricted, unrestricted
 
 one, other = (holding_unrestricted(H3, unrestricted(H3, basis)) for basis in ("6-31g", "cc-pvdz"))
 results = observe(one, ["spin_squared", "dipole"], samples=100_000) | compare(one, other, samples=8000)

@@ -21,7 +21,7 @@ from qmcforce.store import wavefunction_file
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import save_tree
-from tests.runs import model_command
+from support import model_command
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 HOSTILE = '</td></title><script>alert("$x^$")</script> &amp;'

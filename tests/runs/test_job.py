@@ -17,9 +17,9 @@ from qmcforce.cli.main import main
 from qmcforce.errors import InputError
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
-from tests.dynamics.models import WATER, NoisyModel
-from tests.runs import model_command
-from tests.runs.model_command import COMMANDS, command, differing, start, wait_for_frames, write_cell
+from support import model_command
+from support.model_command import COMMANDS, command, differing, start, wait_for_frames, write_cell
+from support.models import WATER, NoisyModel
 
 ROOT = Path(__file__).parents[2]
 
@@ -209,7 +209,7 @@ def test_a_file_written_on_two_ranks_resumes_on_one(output, tmp_path):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
     if mpiexec is None:
         pytest.skip("needs mpiexec")
-    launch = [mpiexec, "-n", "2", sys.executable, "-m", "tests.runs.model_command"]
+    launch = [mpiexec, "-n", "2", sys.executable, "-m", "support.model_command"]
     done = subprocess.run(
         [*launch, *command("langevin2", output, 5)], cwd=ROOT, capture_output=True, text=True, timeout=120
     )

@@ -9,10 +9,10 @@ from ase.units import Bohr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.cases import case
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import resolve_twists, twist_at
+from support.cases import case
 
 SKEWED = Atoms("He", cell=[[3, 0, 0], [7, 3.3, 0], [1, -5, -3.6]], pbc=True)
 

@@ -9,7 +9,7 @@ from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
 from qmcforce.realspace.optimize import driver
 from qmcforce.realspace.optimize.parametrisation import Parametrisation
-from tests.references import molecular_values
+from support.references import molecular_values
 
 
 def test_orbitals_alone_reach_the_hartree_fock_forces():

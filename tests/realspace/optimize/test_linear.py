@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from benchmarks.cases import hydrogen
-from benchmarks.sampling import make_sampler
 from qmcforce.realspace.optimize.gradient import sample_gradient
 from qmcforce.realspace.optimize.linear import rescaling, stable_root
+from support.cases import hydrogen
+from support.sampling import make_sampler
 
 
 def test_the_sampled_matrices_are_those_of_their_definitions(monkeypatch):

@@ -13,8 +13,8 @@ from qmcforce.realspace.projection.health import generation_fault
 from qmcforce.realspace.projection.population import Generations
 from qmcforce.realspace.projection.schemes import Scheme
 from qmcforce.store.run_reader import read_run
-from tests.references import triclinic_h4
-from tests.runs.model_command import wait_for_frames
+from support.model_command import wait_for_frames
+from support.references import triclinic_h4
 from validation.common import evaluate
 from validation.energies import H2_SLOPES, chain
 

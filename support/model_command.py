@@ -1,4 +1,4 @@
-"""The command, with a noisy model in place of QMC: `python -m tests.runs.model_command md ...`."""
+"""The command, with a noisy model in place of QMC: `python -m support.model_command md ...`."""
 
 import multiprocessing
 import os
@@ -11,7 +11,7 @@ from ase.io import write
 import qmcforce.calculators
 from qmcforce.cli.main import main
 from qmcforce.store.run_reader import read_run
-from tests.dynamics.models import WATER, SpawningModel, elastic_cell, elastic_cell_atoms
+from support.models import WATER, SpawningModel, elastic_cell, elastic_cell_atoms
 
 # The model's noise cannot be steered, so this small fmax keeps a relaxation going for hundreds of steps.
 COMMANDS = {

@@ -16,7 +16,7 @@ from ase.units import Bohr
 
 from qmcforce.calculators.ipi import IPIClient
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[1]
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 PATIENCE = 60  # seconds after which a process counts as hung
 

@@ -1,4 +1,4 @@
-"""The qmcforce command with a model in place of QMC: `python -m tests.calculators.ipi_driver ipi ...`.
+"""The qmcforce command with a model in place of QMC: `python -m support.ipi_driver ipi ...`.
 
 MODEL_FAULT="kill N" makes the process die in its Nth evaluation, and "fail N" makes the last rank raise.
 """
@@ -16,9 +16,9 @@ from qmcforce.cli.main import main
 from qmcforce.errors import RunError
 from qmcforce.runtime.parallel import world
 from qmcforce.settings import Settings
-from tests.calculators.ipi_models import Wells
+from support.ipi_models import Wells
 
-DRIVER = [sys.executable, "-m", "tests.calculators.ipi_driver"]
+DRIVER = [sys.executable, "-m", "support.ipi_driver"]
 FAULT, FAULT_AT = os.environ.get("MODEL_FAULT", "none 0").split()
 
 

@@ -1,4 +1,4 @@
-"""`qmcforce label` with a model in place of QMC: `python -m tests.runs.model_labels label ...`."""
+"""`qmcforce label` with a model in place of QMC: `python -m support.model_labels label ...`."""
 
 import sys
 import time

@@ -1,0 +1,1 @@
+"""What the tests, the validation suite and the benchmarks share. None of those imports another."""
