@@ -15,7 +15,7 @@ WATER = "O 0 0 0.22; H 0.04 1.5 -0.9; H 0 -1.38 -0.83"
 CCECP = {"basis": "ccecp-cc-pvdz", "ecp": "ccecp"}
 
 # Files by other people, which the project does not hold, with their Hartree-Fock energies in hartree.
-EXTERNAL = Path(os.environ.get("QMCFORCE_TREXIO_FILES", Path(__file__).parents[3] / "shared" / "trexio"))
+EXTERNAL = Path(os.environ.get("QMCFORCE_TREXIO_FILES", Path(__file__).parents[2] / "shared" / "trexio"))
 EXTERNAL_ENERGIES = {
     "H2_ae_ccpvdz_sphe.h5": -1.126925,
     "H2_ae_ccpvdz_cart.h5": -1.126925,
