@@ -13,7 +13,7 @@ from benchmarks import yardstick
 from qmcforce.calculators import QMC
 from qmcforce.runtime.resources import library_threads
 from support.cases import case
-from validation.common import BARE_HARTREE_FOCK
+from support.single_point import BARE_HARTREE_FOCK
 
 SAMPLES = 150_000
 _CONSTANTS = {

@@ -1,4 +1,4 @@
-"""The structures that the benchmarks and the validation suite run on. All are generated, and repeatable."""
+"""The structures that tests, validation and benchmarks run on. All are generated, and repeatable."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from ase.units import Bohr
 
 _BOND = 1.4  # bohr
 _TRICLINIC = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
+SKEWED = np.array([[1.0, 0.0, 0.0], [0.4, 1.0, 0.0], [-0.3, 0.2, 1.1]])
 
 
 def hydrogen(
@@ -67,3 +68,8 @@ def case(name: str) -> Atoms:
     if name not in _CASES:
         raise ValueError(f"Unknown case '{name}': choose from {', '.join(NAMES)}")
     return _CASES[name]()
+
+
+def chain(n: int, spacing: float) -> Atoms:
+    """`n` hydrogen atoms in a line, `spacing` bohr apart."""
+    return Atoms(f"H{n}", np.outer(np.arange(n), [0, 0, spacing * Bohr]))

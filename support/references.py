@@ -1,9 +1,12 @@
-"""Exact Hartree-Fock values that a bare determinant must reproduce, in ASE's units."""
+"""Exact values: H2's slopes, and the Hartree-Fock values of a bare determinant in ASE's units."""
 
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 from pyscf import gto, scf
+
+# dE/dR in Ha/bohr by bond length in bohr: PySCF's CCSD in cc-pV5Z, which is exact for two electrons.
+H2_SLOPES = {1.0: -0.32267, 1.2: -0.10727, 1.4: -0.00049, 2.0: 0.08883, 3.0: 0.06226}
 
 _CELL = [[4.6, 0, 0], [0.7, 4.9, 0], [0.4, -0.5, 5.3]]
 _POSITIONS = [[0.1, 0.2, 0], [1.3, 0.9, 0.4], [2.6, 2.9, 2.4], [2.9, 2.4, 3.9]]

@@ -8,7 +8,8 @@ import numpy as np
 from ase.units import Hartree
 
 from support.cases import hydrogen
-from validation.common import evaluate, run_checks
+from support.single_point import evaluate
+from validation.common import run_checks
 
 
 def converges(n_atoms: int, r_s: float, number: int, run: dict[str, Any]) -> bool:

@@ -5,17 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from ase import Atoms
-
-from qmcforce.calculators import QMC
-
-BARE_HARTREE_FOCK = {"mean_field": "hf", "jastrow": False, "optimize": "none"}
-
-
-def evaluate(atoms: Atoms, **settings: Any) -> dict[str, Any]:
-    atoms.calc = QMC(**settings)
-    atoms.get_potential_energy()
-    return atoms.calc.results
 
 
 def largest_miss(values: Any, errors: Any, expected: Any) -> float:

@@ -8,19 +8,16 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
-from validation.common import evaluate, run_checks
+from support.cases import chain
+from support.references import H2_SLOPES
+from support.single_point import evaluate
+from validation.common import run_checks
 
-# dE/dR in Ha/bohr by bond length in bohr: PySCF's CCSD in cc-pV5Z, which is exact for two electrons.
-H2_SLOPES = {1.0: -0.32267, 1.2: -0.10727, 1.4: -0.00049, 2.0: 0.08883, 3.0: 0.06226}
 _HALF_ANGLE = np.radians(104.5 / 2)
 WATER = Atoms(
     "OH2",
     0.958 * np.array([[0, 0, 0], *([s * np.sin(_HALF_ANGLE), np.cos(_HALF_ANGLE), 0] for s in (1, -1))]),
 )
-
-
-def chain(n: int, spacing: float) -> Atoms:
-    return Atoms(f"H{n}", np.outer(np.arange(n), [0, 0, spacing * Bohr]))
 
 
 def below(atoms: Atoms, basis: str, bound: float, error: float, run: dict[str, Any]) -> bool:

@@ -10,10 +10,9 @@ from ase.units import Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.dynamics import SecondOrderLangevin
-from support.cases import hydrogen
+from support.cases import chain, hydrogen
 from validation import path
 from validation.common import run_checks
-from validation.energies import chain
 
 
 def energy(atoms: Atoms, trial_error: float, error: float, **settings: Any) -> tuple[float, float]:

@@ -10,7 +10,8 @@ from ase.units import Bohr, Hartree
 from pyscf.pbc import gto, scf
 
 from support.references import misses, molecular_values, triclinic_h4, triclinic_h4_values
-from validation.common import BARE_HARTREE_FOCK, evaluate, run_checks
+from support.single_point import BARE_HARTREE_FOCK, evaluate
+from validation.common import run_checks
 
 CCECP = {"basis": "ccecp-cc-pvdz", "ecp": "ccecp"}
 WATER = Atoms("OH2", [[0.0, 0.0, 0.12], [0.02, 0.8, -0.47], [0.0, -0.73, -0.44]])

@@ -15,9 +15,8 @@ from qmcforce.calculators import QMC
 from qmcforce.realspace.state.importing import import_wavefunction
 from support import foreign_files as fixtures
 from support.foreign_oracles import energy_of
-from support.references import triclinic_h4, triclinic_h4_values
+from support.references import H2_SLOPES, triclinic_h4, triclinic_h4_values
 from validation.common import run_checks
-from validation.energies import H2_SLOPES
 from validation.hartree_fock import compare
 
 BARE = {"jastrow": False, "optimize": "none"}

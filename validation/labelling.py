@@ -4,52 +4,17 @@ import argparse
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
-import numpy as np
-import psutil
-from ase.io import read, write
+from ase.io import write
 
 from qmcforce.store.run_reader import read_run
 from support.cases import hydrogen
+from support.exported_labels import export_differences
+from support.killing import kill_and_resume
 
 COMMAND = [sys.executable, "-m", "qmcforce"]
 FRAMES = 20
-
-
-def kill_and_resume(command: list, output: Path, at_frames: list[int]) -> int:
-    """Kill the command whenever `output` reaches one of these lengths. Returns how many kills struck."""
-    words, struck = [*command, "--output", output, "--resume"], 0
-    for count in at_frames:
-        process = psutil.Popen(words)
-        while process.poll() is None:
-            if output.exists() and read_run(output, names=()).frame_count >= count:
-                family = [*process.children(recursive=True), process]
-                for member in family:
-                    member.kill()
-                psutil.wait_procs(family)
-                struck += not read_run(output, names=()).closed
-                break
-            time.sleep(0.01)
-    subprocess.run(words, check=True)
-    return struck
-
-
-def export_differences(run: Path | str, export: Path | str) -> list[str]:
-    """The quantities in which ASE's reading of the export differs from the run file, by so much as a bit."""
-    columns, different = read_run(run).frames, set()
-    rows = sorted(np.flatnonzero(columns["failure"] == ""), key=lambda row: columns["frame"][row])
-    for row, atoms in zip(rows, read(export, ":"), strict=True):
-        found = atoms.calc.results | atoms.info | atoms.arrays | {"cell": atoms.cell.array}
-        names = ["frame", "numbers", "positions", "cell", "energy", "energy_error", "forces", "forces_error"]
-        for name in names + ["stress", "stress_error"] * bool(atoms.pbc.all()):
-            stored = columns[name][row]
-            if not np.array_equal(
-                found[name], stored[: len(atoms)] if name in atoms.arrays or name == "forces" else stored
-            ):
-                different.add(name)
-    return sorted(different)
 
 
 def main() -> int:

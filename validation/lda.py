@@ -6,30 +6,16 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.units import Bohr
-from pyscf.pbc import dft
 
 from qmcforce.meanfield import solve
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
-from support.cases import case, hydrogen
+from support.cases import SKEWED, case, hydrogen
+from support.plane_wave_lda import density_matrix, plane_wave_lda
 
 TOLERANCE = 1e-3  # hartree per atom
 SECONDS_ALLOWED = {"h14": None, "h54": 10, "h128": 60}
-SKEWED = np.array([[1.0, 0.0, 0.0], [0.4, 1.0, 0.0], [-0.3, 0.2, 1.1]])
-
-
-def plane_wave_lda(system: System, kpoint: np.ndarray, cutoff: float) -> Any:
-    """PySCF's LDA with point nuclei, on a mesh with this kinetic `cutoff` (hartree)."""
-    cell = system.mol.copy()
-    cell.ke_cutoff = cutoff
-    cell.mesh = cell.cutoff_to_mesh(cell.ke_cutoff)
-    return (dft.rks.RKS if system.n_up == system.n_down else dft.roks.ROKS)(cell, kpt=kpoint, xc="lda,pz")
-
-
-def density_matrix(system: System, orbitals: np.ndarray) -> np.ndarray:
-    up, down = (orbitals[:, :n] @ orbitals[:, :n].conj().T for n in (system.n_up, system.n_down))
-    return up + down if system.n_up == system.n_down else np.array([up, down])
 
 
 def agrees(name: str, atoms: Atoms, twist: tuple[float, ...] = (0, 0, 0), **settings: Any) -> bool:

@@ -11,7 +11,6 @@ from qmcforce.observables import compare, observe
 from support import exact_observables as exact
 from support.exact_observables import BARE, CCECP, H3, WATER, deviations, evaluated
 from support.references import triclinic_h4, triclinic_h4_values
-from tests.observables import test_kernel
 from validation.common import run_checks, scatter_over_error
 
 # At its equilibrium length the exact kinetic energy of H2 is minus its energy, by the virial theorem.
@@ -131,19 +130,6 @@ def error_bars(run: dict[str, Any]) -> bool:
     return all(0.65 < ratio < 1.35 for ratio in ratios.values())
 
 
-def other_forms(run: dict[str, Any]) -> bool:
-    """The kernel's readings against the slow twin, for the forms of Φ that the tests leave out."""
-    names = ["water, agp", "cell, agpn", "one core only, pfaffian", "cell, pfn", "water, multideterminant"]
-    names += ["twisted cell, agp", "twisted cell, pfaffian", "twisted cell, multideterminant"]
-    for name in names:
-        test_kernel.test_the_exchange_sum_is_that_of_swapped_wavefunctions(name)
-        test_kernel.test_the_logarithm_is_the_twins_up_to_a_constant(name)
-        test_kernel.test_both_kinetic_energies_match_differences(name)
-        print(f"\n  {name}", end="", flush=True)
-    print()
-    return True
-
-
 def conversion(run: dict[str, Any]) -> bool:
     """A determinant written as a geminal power is the same function, in every sample."""
     results = compare(*(evaluated(WATER, ansatz=name, **BARE, **run) for name in ("agp", "sd")), samples=2000)
@@ -163,7 +149,6 @@ CHECKS = {
         moved_water,
         strained_cell,
         error_bars,
-        other_forms,
         conversion,
     )
 }

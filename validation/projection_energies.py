@@ -10,9 +10,9 @@ from ase.units import Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.realspace.projection.schemes import STEP_SETTING
-from support.cases import case
+from support.cases import case, chain
 from validation.common import run_checks
-from validation.energies import WATER, chain
+from validation.energies import WATER
 
 # Kołos and Wolniewicz; Pekeris.
 EXACT = {"h2": (chain(2, 1.4), -1.174476), "he": (Atoms("He"), -2.903724)}

@@ -10,8 +10,9 @@ from ase import Atoms
 from ase.units import Bohr, Hartree
 
 from qmcforce.calculators import QMC
+from support.cases import chain
+from support.references import H2_SLOPES
 from validation.common import run_checks
-from validation.energies import H2_SLOPES, chain
 from validation.path import POINTS, WEIGHTS
 
 PER_BOHR = Bohr / Hartree

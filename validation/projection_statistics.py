@@ -9,8 +9,9 @@ import numpy as np
 from ase.units import Hartree
 from scipy.stats import chi2
 
-from validation.common import evaluate, run_checks, scatter_over_error
-from validation.energies import chain
+from support.cases import chain
+from support.single_point import evaluate
+from validation.common import run_checks, scatter_over_error
 from validation.projection_energies import POOR, project, trial
 
 RUNS = 20

@@ -1,52 +1,20 @@
 """Forces with frozen orbitals, where the orbitals' response must make them the slope of the energy."""
 
 import sys
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.build import molecule
 from ase.units import Bohr, Hartree
-from pyscf import scf
 
-from qmcforce import meanfield
-from qmcforce.settings import Settings
-from qmcforce.system import System
-from validation.common import evaluate, largest_miss, run_checks, scatter_over_error
+from support.single_point import evaluate
+from support.slopes import determinant_slopes, sampled_slope
+from validation.common import largest_miss, run_checks, scatter_over_error
 from validation.path import path_test
 
-_STEP = 0.005  # Å
 _RUNS = 20
 _STRETCH = np.array([[0, 0, 0], [0, 0, 1.0]])
-
-
-def determinant_slopes(atoms: Atoms, functional: str, direction: np.ndarray) -> np.ndarray:
-    """Of a bare determinant's energy, in eV/Å: as its orbitals follow, and at fixed coefficients."""
-    settings = Settings.create()
-    field = meanfield.solve(System.from_atoms(atoms, settings), functional)
-    ends = []
-    for step in (_STEP, -_STEP):
-        system = System.from_atoms(Atoms(atoms.symbols, atoms.positions + step * direction), settings)
-        followed = meanfield.solve(system, functional, previous=field)
-        ends.append([_energy(system, own.orbitals) for own in (followed, field)])
-    return np.subtract(*ends) * Hartree / (2 * _STEP)
-
-
-def sampled_slope(results: Mapping[str, Any], direction: np.ndarray) -> np.ndarray:
-    """The slope of the energy that the forces give, and its error."""
-    flat = direction.ravel()
-    return np.array(
-        [-flat @ np.ravel(results["forces"]), np.sqrt(flat @ results["forces_covariance"] @ flat)]
-    )
-
-
-def _energy(system: System, orbitals: np.ndarray) -> float:
-    method = scf.uhf.UHF(system.mol)
-    occupied = [orbitals[:, :n] for n in (system.n_up, system.n_down)]
-    return method.energy_tot(
-        np.array([c @ np.linalg.solve(c.T @ method.get_ovlp() @ c, c.T) for c in occupied])
-    )
 
 
 def _carbon_monoxide(length: float) -> Atoms:

@@ -7,7 +7,8 @@ import numpy as np
 from ase.build import molecule
 from scipy.stats import chi2
 
-from validation.common import evaluate, run_checks, scatter_over_error
+from support.single_point import evaluate
+from validation.common import run_checks, scatter_over_error
 
 RUNS = 20
 

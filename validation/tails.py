@@ -13,7 +13,8 @@ from ase import Atoms
 
 from qmcforce.realspace.sampling.pack import Batch, Measure
 from support.sampling import make_sampler
-from validation.common import evaluate, run_checks
+from support.single_point import evaluate
+from validation.common import run_checks
 
 H3 = Atoms("H3", [[0, 0, 0], [0, 0, 0.8], [0, 0.7, 1.4]])
 STEPS, TAIL = 250_000, 1000

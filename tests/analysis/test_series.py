@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from qmcforce.analysis import Average, average, equilibration_length
 from qmcforce.analysis.series import blocking_curve, drifts
 from qmcforce.errors import InputError
-from validation.analysis_errors import SERIES, misses
+from support.correlated_series import SERIES, misses
 
 
 @pytest.mark.parametrize("name", SERIES)

@@ -8,9 +8,9 @@ from ase.units import Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
+from support.cases import chain
 from support.references import misses, molecular_values, triclinic_h4
-from validation.common import BARE_HARTREE_FOCK, evaluate
-from validation.energies import chain
+from support.single_point import BARE_HARTREE_FOCK, evaluate
 
 RUN = {"seed": 1, "threads": 2}
 FROZEN = {"optimize": "none", "compute_forces": False, "samples": 20_000, **RUN}

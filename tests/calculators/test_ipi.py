@@ -12,6 +12,7 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.errors import InputError, QMCWarning, RunError
+from support.ipi_deviations import largest_deviations
 from support.ipi_models import Wells, cluster, uneven_covariance
 from support.ipi_server import (
     EXTRAS,
@@ -25,8 +26,7 @@ from support.ipi_server import (
     unique_name,
     wait_for_text,
 )
-from validation.ipi_triclinic import largest_deviations
-from validation.ipi_whitening import measure_temperatures
+from support.ipi_temperatures import measure_temperatures
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError
-from support.cases import case
-from validation.energies import H2_SLOPES, chain
+from support.cases import case, chain
+from support.references import H2_SLOPES
 
 EVERYTHING = {"basis": "slater-dz", "jastrow_per_atom": True, "optimize_basis": True, "optimizer": "linear"}
 

@@ -11,6 +11,8 @@ from qmcforce import calculators
 from qmcforce.cli.main import main
 from qmcforce.store.tree import load_tree
 from support.ipi_driver import DRIVER, Model
+from support.ipi_example_scripts import path_integral_example_runs
+from support.ipi_killed_client import hydrogen, run_with_a_killed_client
 from support.ipi_server import (
     EXTRAS,
     PATIENCE,
@@ -22,8 +24,6 @@ from support.ipi_server import (
     unique_name,
     wait_for_text,
 )
-from validation.ipi_examples import path_integral_example_runs
-from validation.ipi_failover import hydrogen, run_with_a_killed_client
 
 WHITEN = ["--whiten", "0.4", "--temperature", "300", "--timestep", "0.25", "--beads", "8"]
 
@@ -67,7 +67,7 @@ SCRIPT = """
 import sys
 from qmcforce.calculators.ipi import IPIClient
 from support.ipi_driver import Model
-from validation.ipi_failover import hydrogen
+from support.ipi_killed_client import hydrogen
 atoms = hydrogen()
 atoms.calc = Model()
 IPIClient(atoms, unix=sys.argv[1]).run()

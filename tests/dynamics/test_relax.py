@@ -13,8 +13,8 @@ from qmcforce.dynamics import NoisyRelax
 from qmcforce.dynamics._coordinates import generalised_forces
 from qmcforce.dynamics._evaluation import evaluate
 from qmcforce.errors import InputError
+from support.model_relaxations import calibration
 from support.models import WATER, NoisyModel, Springs, Well, elastic_cell_atoms
-from validation.dynamics_relax_models import calibration
 
 
 def bent_water(**keywords):

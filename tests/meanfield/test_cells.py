@@ -11,8 +11,8 @@ from qmcforce.meanfield import driver, solve
 from qmcforce.meanfield.scf import fermi_occupations
 from qmcforce.settings import Settings
 from qmcforce.system import System
-from support.cases import hydrogen
-from validation.lda import SKEWED, density_matrix, plane_wave_lda
+from support.cases import SKEWED, hydrogen
+from support.plane_wave_lda import density_matrix, plane_wave_lda
 
 KPOINT = np.array([0.4, 0.15, -0.3])
 

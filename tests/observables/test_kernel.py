@@ -9,8 +9,18 @@ from qmcforce.observables._probe import Probe as KernelProbe
 from qmcforce.realspace.model import Model
 from tests.probes import Probe, assert_close, derivative
 
-# Each other form of Φ is another compilation, so `validation.observables` puts those through these tests.
-NAMES = ["water", "one core only", "one electron", "bare", "cell", "twisted cell"]
+# Each other form of Φ is another compilation.
+OTHER_FORMS = [
+    pytest.param(f"{name}, {ansatz}", marks=pytest.mark.slow)
+    for name, ansatzes in {
+        "water": ["agp", "multideterminant"],
+        "one core only": ["pfaffian"],
+        "cell": ["agpn", "pfn"],
+        "twisted cell": ["agp", "pfaffian", "multideterminant"],
+    }.items()
+    for ansatz in ansatzes
+]
+NAMES = ["water", "one core only", "one electron", "bare", "cell", "twisted cell", *OTHER_FORMS]
 
 
 def _prepared(name):
@@ -46,7 +56,7 @@ def test_the_logarithm_is_the_twins_up_to_a_constant(name):
     np.testing.assert_allclose(ratios / ratios[0], 1, atol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["one core only", "twisted cell"])
+@pytest.mark.parametrize("name", ["one core only", "twisted cell", *OTHER_FORMS])
 def test_both_kinetic_energies_match_differences(name):
     case, _, trial, probe = _prepared(name)
     twin, electrons = case.twin(), case.electrons[0]

@@ -14,9 +14,10 @@ from qmcforce.cli.main import main
 from qmcforce.realspace.model import Model
 from qmcforce.store.run_labels import read_labels
 from qmcforce.store.run_reader import read_run
+from support.exported_labels import export_differences
+from support.killing import kill_and_resume
 from support.model_command import differing
 from support.model_labels import Labeller, frames
-from validation.labelling import export_differences, kill_and_resume
 
 ROOT = Path(__file__).parents[2]
 MODEL = [sys.executable, "-m", "support.model_labels"]

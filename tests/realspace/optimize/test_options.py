@@ -5,7 +5,6 @@ import pytest
 from ase import Atoms
 from ase.units import Bohr
 
-from benchmarks.optimizers import cost_to_reach, optimise
 from qmcforce.errors import InputError
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.method.refinements import check_refinements, refined
@@ -15,6 +14,7 @@ from qmcforce.runtime.progress import Progress
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from support.cases import case
+from support.optimising import cost_to_reach, optimise
 from tests.probes import Probe
 
 EXACT_H2 = -1.174476

@@ -13,10 +13,10 @@ from qmcforce.realspace.projection.health import generation_fault
 from qmcforce.realspace.projection.population import Generations
 from qmcforce.realspace.projection.schemes import Scheme
 from qmcforce.store.run_reader import read_run
+from support.cases import chain
 from support.model_command import wait_for_frames
-from support.references import triclinic_h4
-from validation.common import evaluate
-from validation.energies import H2_SLOPES, chain
+from support.references import H2_SLOPES, triclinic_h4
+from support.single_point import evaluate
 
 EXACT_H2 = -1.174476 * Hartree
 POOR = {"basis": "6-31g", "mean_field": "hf", "optimize": "none", "seed": 1, "threads": 2}

@@ -12,8 +12,8 @@ from ase.build import molecule
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
+from support.slopes import determinant_slopes, sampled_slope
 from tests.meanfield.response.molecules import hydrogen_pentagon
-from validation.response import determinant_slopes, sampled_slope
 
 # Far too much exchange makes poor orbitals, and so a large response.
 POOR = "2*slater,"
