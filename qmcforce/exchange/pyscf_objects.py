@@ -10,6 +10,7 @@ from pyscf.fci import cistring
 
 from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import Determinants, Foreign, filled
+from qmcforce.exchange.pyscf_hamiltonian import check_hamiltonian
 from qmcforce.exchange.shells import shells_of
 from qmcforce.system.tables import Potential
 
@@ -44,15 +45,15 @@ def read_pyscf(method: Any) -> Foreign:
         occupations = list(np.reshape(method.mo_occ, (len(orbitals), -1)))
         determinants = filled(occupations, _electrons(method, occupations))
     labels = [(mol.atom_symbol(atom), mol.atom_pure_symbol(atom)) for atom in range(mol.natm)]
+    potentials = [Potential.from_pyscf(mol._ecp.get(own) or mol._ecp.get(element)) for own, element in labels]
+    check_hamiltonian(method, field, potentials)
     return Foreign(
         symbols=[element for _, element in labels],
         positions=mol.atom_coords(),
         cell=np.array(mol.lattice_vectors()) if periodic else None,
         twist=mol.get_scaled_kpts(kpoints[0]) if periodic else np.zeros(3),
         shells=shells_of(mol),
-        potentials=[
-            Potential.from_pyscf(mol._ecp.get(own) or mol._ecp.get(element)) for own, element in labels
-        ],
+        potentials=potentials,
         orbitals=orbitals,
         determinants=determinants,
     )

@@ -1,5 +1,6 @@
 """Choose, load and check the basis set and the pseudopotential of each element."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cache
@@ -76,6 +77,26 @@ def choose_basis_sets(
     return chosen
 
 
+def warn_of_compact_anion(request: str | Mapping[str, str], chosen: Mapping[str, str]) -> None:
+    """The default stays as it is, so that an anion and its neutral molecule get the same basis."""
+    if set([request] if isinstance(request, str) else request.values()) != {"auto"}:
+        return
+    diffuse = {
+        element: name.replace("cc-pv", "aug-cc-pv") if "cc-pv" in name else f"{name}d"
+        for element, name in chosen.items()
+    }
+    remedy = "choose one that has them"
+    if all(load_basis(name, element) for element, name in diffuse.items()):
+        names = list(diffuse.values())
+        remedy = f"set basis={names[0] if len(set(names)) == 1 else diffuse!r}"
+    warnings.warn(
+        "The default basis has no diffuse functions, which an anion needs, so its energy may be much too "
+        f"high: {remedy}",
+        QMCWarning,
+        stacklevel=2,
+    )
+
+
 @cache
 def load_basis(name: str, element: str) -> list:
     """The shells in PySCF's format, or [] if there are none. Cached: do not modify them."""
@@ -147,17 +168,41 @@ def _check_basis(name: str, element: str, ecp: str | None) -> None:
             QMCWarning,
             stacklevel=2,
         )
+    if valence_only and (intended := _intended_core(name, element)) not in (None, core):
+        warnings.warn(
+            f"The basis '{name}' is made for {element} with {intended} core electrons, but the "
+            f"pseudopotential '{ecp}' has {core}. Choose a basis and an ecp that belong together, "
+            "or leave basis out",
+            QMCWarning,
+            stacklevel=2,
+        )
+
+
+def _family(name: str) -> str:
+    return _squashed(name).removeprefix("unc").partition("@")[0]
+
+
+def _intended_core(name: str, element: str) -> int | None:
+    """That of the pseudopotential which the basis was made with, if PySCF has it."""
+    family = _family(name)
+    if found := re.match(r"ccecp(he|reg|28|36)?|bfd", family):
+        family = found[0]
+    elif "def2" in family:
+        family = "def2svp"
+    elif "ccp" in family and family.endswith("zpp"):
+        family = "ccpvdzpp"
+    return core_electrons(family, element) if load_pseudopotential(family, element) else None
 
 
 def _is_valence_only(name: str, element: str) -> bool:
     if element in ("H", "He"):
         return False
-    family = _squashed(name).removeprefix("unc").partition("@")[0]
+    family = _family(name)
     if family.startswith("ccecpreg"):
         return False
     if family.startswith(_VALENCE_ONLY_PREFIXES) or ("ccp" in family and family.endswith("zpp")):
         return True
-    return core_electrons(family, element) > 0
+    return bool(_intended_core(name, element))
 
 
 def _matching_double_zeta(element: str, ecp: str | None) -> str:

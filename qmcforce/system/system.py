@@ -82,6 +82,8 @@ class System:
                 f"{n_up} electrons of one spin do not fit in {mol.nao} basis functions: "
                 "check charge and spin, or choose a larger basis"
             )
+        if cell is None and net_charge < 0 and imported is None:
+            basis_sets.warn_of_compact_anion(settings.basis, basis)
         if cell is not None and net_charge:
             warnings.warn(
                 f"The cell has a charge of {net_charge:+d}, so a uniform neutralising background is added. "

@@ -50,7 +50,7 @@ def check_export(path: str | os.PathLike[str], settings: Settings, overwrite: bo
         raise InputError(
             f"{path} is not a TREXIO file of this kind, so it is not replaced; choose another name"
         )
-    if os.path.isdir(path) and any(e.suffix != ".txt" and e.name[0] != "." for e in Path(path).iterdir()):
+    if os.path.isdir(path) and not all(map(_belongs_to_trexio, os.listdir(path))):
         raise InputError(
             f"the folder {path} holds other files too, so it is not replaced; choose another name"
         )
@@ -89,6 +89,12 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
                     _write_determinants(file, determinants)
         except trexio.Error as error:
             raise RunError(f"cannot write {path}: {error.message}") from None
+
+
+def _belongs_to_trexio(name: str) -> bool:
+    """The text format has a file for each group and long list, and one more for the length of a list."""
+    stem, _, suffix = name.partition(".")
+    return not stem or (suffix in ("txt", "txt.size") and hasattr(library(), f"has_{stem}"))
 
 
 def _is_hdf5(path: str | os.PathLike[str]) -> bool:
