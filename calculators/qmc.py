@@ -18,6 +18,7 @@ from qmcforce import engine
 from qmcforce.calculators._starting_point import check_atoms, check_identity, with_wavefunction
 from qmcforce.engine import FamilyState
 from qmcforce.errors import InputError, RunError
+from qmcforce.estimates.plausibility import check_plausible
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
@@ -109,6 +110,7 @@ class QMC(Calculator):
         method.check(system, self.settings)
         outcome = method.evaluate(system, last, self._run())
         self._evaluations += 1
+        check_plausible(outcome.results, outcome.expectations)
         self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
         self._origin = self._origin._replace(requested=False)
         self.atoms, self.results, self.diagnostics = atoms, outcome.results, outcome.diagnostics

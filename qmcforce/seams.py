@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qmcforce.estimates.plausibility import Expectation
 from qmcforce.runtime.files import PathLike
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
@@ -48,6 +50,11 @@ class State(Protocol):
     @property
     def cell(self) -> np.ndarray | None: ...
 
+    @property
+    def is_sound(self) -> bool:
+        """False if it shows a fault of the version that stored it, so that its results cannot be trusted."""
+        return True
+
     def to_tree(self, team: Team) -> Tree:
         """All ranks call it, and get the same tree. Its keys are a file format."""
 
@@ -56,6 +63,7 @@ class State(Protocol):
 class Outcome:
     results: dict[str, Any]  # in ASE's units, the same on all ranks
     state: State
+    expectations: Sequence[Expectation]  # the calculator refuses an energy that is far from one of these
     diagnostics: dict[str, Any] = field(default_factory=dict)  # numbers and words, for each frame of a run
     history: dict[str, np.ndarray] = field(default_factory=dict)  # curves, for the report
 

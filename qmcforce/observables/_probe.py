@@ -13,6 +13,7 @@ from qmcforce.realspace.projection.neighbours import make_neighbours
 from qmcforce.realspace.sampling.chain import Randoms
 from qmcforce.realspace.sampling.metropolis import Moves
 from qmcforce.realspace.sampling.pack import Measure, Pack
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.trial import Trial, number_kind, variant
 
 _STANDING = Moves(np.zeros(0), 0.0)
@@ -45,7 +46,7 @@ class Probe:
         plain(self._pack.walkers.particles)[: self._n] = to_lanes(electrons)[0]
         readings = self._run(trial, moves, self._pack.draw(self._rng, steps, sweeps, step), "positions")
         positions = from_lanes(plain(readings.positions))
-        electrons[...] = positions[-WIDTH:]
+        electrons[...] = wrapped(positions[-WIDTH:], trial.basis.lattice.cell)
         return positions, from_lanes(plain(readings.weights))
 
     def kinetic_energies(self, trial: Trial, positions: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from qmcforce.cli.main import main
 from qmcforce.errors import InputError
 from qmcforce.estimates.estimate import Columns, Estimate
 from qmcforce.estimates.goal import Goal
+from qmcforce.estimates.plausibility import Expectation
 from qmcforce.estimates.results import as_results
 from qmcforce.estimates.stopping import sample_until
 from qmcforce.seams import Method, Outcome
@@ -57,6 +58,7 @@ class Visits:
     positions: np.ndarray
     count: int
     cell = None
+    is_sound = True
 
     def to_tree(self, team):
         return {"identity": self.identity, "positions": self.positions, "count": self.count}
@@ -71,7 +73,9 @@ class Toy(Method):
         goal = Goal.from_settings(run.settings, len(system.symbols))
         sampled = sample_until(NoisySpring(system, run), goal, run.team, run.progress)
         state = Visits(system.identity(), system.positions, last.count + 1 if last else 1)
-        return Outcome(as_results(sampled.estimate, system.volume, run.team), state, {"visits": state.count})
+        results = as_results(sampled.estimate, system.volume, run.team)
+        expected = Expectation("that of the spring at rest", 0.0, below=0.0, above=1.0)
+        return Outcome(results, state, [expected], {"visits": state.count})
 
     def load(self, tree, run):
         return Visits(tree["identity"], tree["positions"], tree["count"])

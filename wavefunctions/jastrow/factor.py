@@ -20,7 +20,12 @@ from qmcforce.wavefunctions.jastrow.collective import Couplings
 from qmcforce.wavefunctions.jastrow.features import Features
 from qmcforce.wavefunctions.jastrow.per_atom import AtomTerms
 from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms
-from qmcforce.wavefunctions.jastrow.shapes import core_coefficients, flat_directions, with_cusp
+from qmcforce.wavefunctions.jastrow.shapes import (
+    core_coefficients,
+    flat_directions,
+    laplacians_across,
+    with_cusp,
+)
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves
 from qmcforce.wavefunctions.shells import Shell, make_basis
@@ -147,6 +152,11 @@ class JastrowFactor:
         radial = [flat_directions()[:, : 0 if _is_core(f) else None] for f in range(len(self.shapes))]
         collective = np.eye(len(self.coefficients) - POWERS * len(radial) - self.atom_terms.size)
         return scipy.linalg.block_diag(*radial, collective, self.atom_terms.free_directions())
+
+    def radial_laplacians(self) -> np.ndarray:
+        """(points, coefficients) roughly ∂E_L/∂c, for one pair at each of a few distances."""
+        rows = scipy.linalg.block_diag(np.zeros((0, 0)), *map(laplacians_across, self.shapes))
+        return np.pad(rows, [(0, 0), (0, len(self.coefficients) - rows.shape[1])])
 
     def at(
         self,

@@ -33,6 +33,21 @@ def with_cusp(coefficients: np.ndarray, shape: Sequence[float], cusp: float, pow
     return coefficients + np.where(power == _EXPONENTS, missing / power, 0)
 
 
+def laplacians_across(shape: Sequence[float]) -> np.ndarray:
+    """(points, powers) ∇²t^k at as many distances as there are powers, evenly spaced in t."""
+    t = (np.arange(POWERS) + 0.5) / POWERS
+    return _derivatives((1 - t) / (shape[0] + t * shape[1]), shape)[1].T
+
+
+def _derivatives(r: np.ndarray, shape: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """(powers, points) the slope and the Laplacian of t^k, inside the cutoff."""
+    per_cutoff, per_scale = shape
+    q, k = 1 / (1 + r * per_scale), _EXPONENTS[:, None]
+    t, t1 = (1 - r * per_cutoff) * q, -(per_cutoff + per_scale) * q * q
+    first = k * t ** (k - 1) * t1
+    return first, k * (k - 1) * t ** (k - 2) * t1**2 + 2 * first * (1 / r - per_scale * q)
+
+
 def core_coefficients(
     shape: Sequence[float], cusp_charge: float, shells: Sequence[Shell], rounding: Shell | None
 ) -> np.ndarray:
@@ -44,16 +59,13 @@ def core_coefficients(
     start = with_cusp(np.zeros(POWERS), shape, -cusp_charge, _DEGREE)
     if not shells:
         return start
-    (per_cutoff, per_scale), directions = shape, flat_directions()
+    per_cutoff, directions = shape[0], flat_directions()
     r = np.geomspace(1e-3 / per_cutoff, 25, 600)
     orbital, slope, operated = _hydrogen_like(r, cusp_charge, shells, rounding)
     inside = r * per_cutoff < 1
     r, orbital, slope, operated = r[inside], orbital[inside], slope[inside], operated[inside]
 
-    q, k = 1 / (1 + r * per_scale), _EXPONENTS[:, None]
-    t, t1 = (1 - r * per_cutoff) * q, -(per_cutoff + per_scale) * q * q
-    first = k * t ** (k - 1) * t1
-    laplacian = k * (k - 1) * t ** (k - 2) * t1**2 + 2 * first * (1 / r - per_scale * q)
+    first, laplacian = _derivatives(r, shape)
 
     def residuals(unknowns: np.ndarray) -> np.ndarray:
         """(H − E) e^u φ over e^u, weighted so that the squares sum to the variance; and a pull to zero."""

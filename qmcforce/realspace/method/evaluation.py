@@ -20,10 +20,12 @@ from qmcforce.estimates.results import as_results
 from qmcforce.estimates.stopping import Sampled, errors_reached
 from qmcforce.realspace.method import starting
 from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz
+from qmcforce.realspace.method.expectations import expectations
 from qmcforce.realspace.method.memory import check_memory
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import OptimisationRecord, Optimiser, Optimum
+from qmcforce.realspace.optimize.driver import Optimiser, Optimum
+from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.projection.projection import Projection
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.sampling.sampler import Sampler
@@ -51,6 +53,7 @@ class GeometryRun:
     def evaluate(self, last: Snapshot | None) -> Outcome:
         """`last` is not changed, so a failure loses nothing."""
         system, run = self._system, self._run
+        last = starting.without_runaways(last, run)
         with ThreadPoolExecutor(max(1, run.threads - 1)) as pool:
             with self._phase("mean field"), resources.library_threads(run.threads):
                 sampler, carried, overlap = self._make_sampler(last, pool)
@@ -77,7 +80,8 @@ class GeometryRun:
             "optimisation": np.reshape(optimum.history, (-1, 3)),
             "blocking": estimate.extras["blocking"] * [1, Hartree],
         }
-        return Outcome(results, self._snapshot(sampler, optimum), diagnostics, history)
+        expected = expectations(system, run.settings, sampler.parameters, optimum.best)
+        return Outcome(results, self._snapshot(sampler, optimum), expected, diagnostics, history)
 
     def _make_sampler(self, last: Snapshot | None, pool: ThreadPoolExecutor) -> tuple[Sampler, bool, float]:
         """Also whether its wavefunction is the last one carried here, and their overlap after conversion."""

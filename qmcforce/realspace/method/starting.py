@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from qmcforce import meanfield
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.state.following import follow
@@ -21,6 +22,7 @@ from qmcforce.seams import Run
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import Twist, resolve_twists, twist_at
+from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,22 @@ class Start:
 def can_carry(last: Snapshot, system: System, settings: Settings) -> bool:
     same_source = last.has_imported_orbitals or last.mean_field == settings.mean_field
     return same_source and last.twist_setting == twist_setting(settings) and last.is_near(system)
+
+
+def without_runaways(last: Snapshot | None, run: Run) -> Snapshot | None:
+    """Drop what was optimised on walkers that had lost their digits, but for imported orbitals."""
+    if last is None or last.is_sound:
+        return last
+    warnings.warn(
+        f"The walkers in {run.origin.name} had run away from the cell, as they could in early versions. "
+        "Results stored with them are wrong, and the wavefunction is made anew",
+        QMCWarning,
+        stacklevel=2,
+    )
+    if not last.has_imported_orbitals:
+        return None
+    bare = replace(last.parameters, jastrow=JastrowFactor.absent(last.parameters.jastrow.elements))
+    return replace(last, parameters=bare, ensembles=[], optimisation=OptimisationRecord(), curvature=None)
 
 
 def warn_if_left_behind(last: Snapshot | None, system: System, run: Run) -> None:

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from ase.units import Hartree
@@ -24,6 +23,8 @@ from qmcforce.realspace.optimize.gradient import Curvature, is_thinned, sample_g
 from qmcforce.realspace.optimize.linear import LINEAR
 from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
+from qmcforce.realspace.optimize.record import OptimisationRecord
+from qmcforce.realspace.optimize.safeguard import Quality, Safeguard, Visited
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.tally import ForceTerm, Tally
@@ -43,40 +44,6 @@ _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
 
 
-@dataclass
-class OptimisationRecord:
-    converged: bool = True
-    iterations: int = 0
-    samples: int = 0
-    rejected_steps: int = 0
-    excess_energy: float = 0.0  # estimated distance from the minimum, in hartree
-    force_samples: float = 0.0  # what the goal will need
-    energy_samples: float = 0.0  # what keeps the excess energy within its limit
-
-    def to_tree(self) -> dict[str, Any]:
-        return {
-            "converged": self.converged,
-            "iterations": self.iterations,
-            "samples": self.samples,
-            "rejected_steps": self.rejected_steps,
-            "excess_energy": self.excess_energy,
-            "force_samples": self.force_samples,
-            "energy_samples": self.energy_samples,
-        }
-
-    @classmethod
-    def from_tree(cls, tree: Mapping[str, Any]) -> OptimisationRecord:
-        return cls(
-            converged=tree["converged"],
-            iterations=tree["iterations"],
-            samples=tree["samples"],
-            rejected_steps=tree["rejected_steps"],
-            excess_energy=tree["excess_energy"],
-            force_samples=tree["force_samples"],
-            energy_samples=tree["energy_samples"],
-        )
-
-
 @dataclass(frozen=True, eq=False)
 class Optimum:
     report: OptimisationRecord
@@ -85,14 +52,7 @@ class Optimum:
     curvature: Curvature | None = None
     tally: Tally | None = None  # samples already taken with the sampler's parameters
     history: Sequence[tuple[float, float, float]] = ()  # each step's energy, error and variance, in eV
-
-
-@dataclass(frozen=True, eq=False)
-class _GoodPoint:
-    parametrisation: Parametrisation
-    position: np.ndarray
-    estimate: Estimate
-    walkers: list[np.ndarray]
+    best: Quality | None = None  # of all the points that it has measured
 
 
 class Optimiser:
@@ -116,7 +76,8 @@ class Optimiser:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals, self._method = orbitals, _STEP_RULES[method]
         self._force_terms, self._damping = force_terms, _DAMPING
-        self._last_good: _GoodPoint | None = None
+        self._safeguard = Safeguard(has_cusps=sampler.parameters.jastrow.present)
+        self._last_qualities: deque[Quality] = deque(maxlen=_FEWEST_AVERAGED_STEPS)
         self._position = np.zeros(0)
         self._report = OptimisationRecord()
         self._remembered = np.inf
@@ -129,6 +90,10 @@ class Optimiser:
         """What it has done so far."""
         return self._report
 
+    @property
+    def _best(self) -> Quality | None:
+        return self._safeguard.best.quality if self._safeguard.best else None
+
     def run(self, earlier: OptimisationRecord, curvature: Curvature | None) -> Optimum:
         """The arguments come from the optimum at the last geometry, if there was one."""
         self._curvature = curvature
@@ -137,14 +102,21 @@ class Optimiser:
                 return optimum
             self._from_scratch()
         return Optimum(
-            self._report, self._remembered, self._sampler.parameters, self._curvature, None, self._history
+            self._report,
+            self._remembered,
+            self._sampler.parameters,
+            self._curvature,
+            None,
+            self._history,
+            self._best,
         )
 
     def _from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
 
         It has converged when the mean gradient of that run promises no more than twice the gain that
-        noise alone would. Until then the run slides on.
+        noise alone would. Until then the run slides on. If it ends much worse than the best point that it
+        has seen, it goes back there for one more try with shorter steps, and otherwise stays there.
         """
         form = self._sampler.parameters.orbitals[0].form
         if self._orbitals and form and form.breaks_bonds:
@@ -163,7 +135,12 @@ class Optimiser:
         self._recentre(self._orbitals)
         self._descend(most_samples=np.inf, fewest_samples=max(_FEWEST_SAMPLES, 4 * per_atom))
         self._recentre(self._orbitals)
-        self._report.converged = self._average()
+        for _ in range(2):
+            self._report.converged, best = self._average(), self._safeguard.best
+            if best is None or not self._safeguard.is_much_worse(Quality.typical(self._last_qualities), best):
+                return
+            self._take_back(best)
+        self._report.converged = False
 
     def _follow(self, earlier: OptimisationRecord) -> Optimum | None:
         """Correct a wavefunction that is already close, as after a small move of the nuclei.
@@ -182,7 +159,13 @@ class Optimiser:
                 # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
                 following = self._parametrisation.parameters(self._position + change)
                 return Optimum(
-                    self._report, 2 * samples, following, self._curvature, self._tally, self._history
+                    self._report,
+                    2 * samples,
+                    following,
+                    self._curvature,
+                    self._tally,
+                    self._history,
+                    self._best,
                 )
             self._move(change)
             samples = wanted
@@ -299,15 +282,15 @@ class Optimiser:
             report.iterations += 1
             report.samples += estimate.samples
             finite = estimate.is_finite and gradient.is_finite
-            if finite and (self._last_good is None or not self._is_worse(estimate, self._last_good.estimate)):
+            quality, recent = Quality.of(estimate), self._safeguard.recent
+            if finite and not self._safeguard.is_much_worse(quality, recent):
                 break
-            if self._last_good is None:
+            if recent is None:
                 raise RunError("The energy to optimise is not finite: check the geometry and the basis")
-            self._take_back(self._last_good)
-        # A slow rise of the variance must not move the mark that it is judged by.
-        if self._last_good is None or not self._is_rougher(estimate, self._last_good.estimate, 1.5):
-            walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
-            self._last_good = _GoodPoint(self._parametrisation, self._position, estimate, walkers)
+            self._take_back(recent)
+        self._last_qualities.append(quality)
+        walkers = [ensemble.electrons.copy() for ensemble in sampler.ensembles]
+        if self._safeguard.remember(Visited(self._parametrisation, self._position, quality, walkers)):
             self._damping = min(1.1 * self._damping, _DAMPING)
         n = len(gradient.curvature.metric)
         if self._curvature is not None and len(self._curvature.metric) == n:
@@ -325,18 +308,10 @@ class Optimiser:
         self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
 
-    def _is_worse(self, new: Estimate, old: Estimate) -> bool:
-        rise, error = new.energy.value - old.energy.value, np.hypot(new.energy.error, old.energy.error)
-        return bool(rise > 5 * error + 1e-9) or self._is_rougher(new, old, 4.0)
-
-    def _is_rougher(self, new: Estimate, old: Estimate, factor: float) -> bool:
-        """Without cusps one sample can rule the variance, and dropping such steps would bias the rest."""
-        return self._sampler.parameters.jastrow.present and new.variance > factor * old.variance + 1e-3
-
-    def _take_back(self, good: _GoodPoint) -> None:
+    def _take_back(self, good: Visited) -> None:
         self._report.rejected_steps += 1
         self._damping = max(self._damping / 2, _DAMPING / 8)
-        self._last_good = None
+        self._safeguard.recent = None
         for ensemble, electrons in zip(self._sampler.ensembles, good.walkers, strict=True):
             ensemble.electrons[...] = electrons
         if good.parametrisation is self._parametrisation:

@@ -63,6 +63,7 @@ class Parametrisation:
         """`jastrow` limits the Jastrow factor to its parameters before that index."""
         self.origin, self._electrons, self._basis, self._method = origin, electrons, basis, method
         self.directions = origin.jastrow.free_directions()[:, :jastrow]
+        self._imagined_slopes = origin.jastrow.radial_laplacians() @ self.directions
         self.forms = [
             own.form_or_default(*electrons).parametrisation(own.mean_field.levels)
             for own in (origin.orbitals if orbitals else ())
@@ -90,7 +91,8 @@ class Parametrisation:
         if self._basis:
             parts.append(self._basis_step(self._basis, coordinates, gradient, remembered))
         gain = -sum(part.gradients.mean(axis=0) @ part.steps.mean(axis=0) for part in parts) / 2
-        problem = StepProblem(gradient, remembered, gain, sum(part.squared_length for part in parts))
+        length = sum(part.squared_length for part in parts)
+        problem = StepProblem(gradient, remembered, gain, length, self._imagined_slopes)
         jastrow_steps, factor = self._method.solve(problem)
         # With few samples per parameter, a full step's noise would raise the variance and feed itself.
         share = factor * min(

@@ -16,6 +16,8 @@ _RIDGE = 0.5
 # short-ranged parameters through the variance, and hardly at all through the energy. The bias that this
 # brings falls as fast as the noise does.
 _VARIANCE_WEIGHT = 4.0
+# What an imagined sample counts for, beside a real one.
+_IMAGINED_WEIGHT = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,7 @@ class StepProblem:
     remembered: float  # the samples that the parameters will rest on, this step's among them
     modelled_gain: float  # −g·δ/2 of that step, which is also its stiffness δ·(S/τ + K)δ
     modelled_length: float  # δ·Sδ
+    imagined_slopes: np.ndarray  # (points, parameters) ∂E_L/∂p of samples that the chains may have missed
 
     @property
     def jastrow_slopes(self) -> np.ndarray:
@@ -35,7 +38,12 @@ class StepProblem:
 
     @property
     def variance_stiffness(self) -> np.ndarray:
-        return _VARIANCE_WEIGHT / np.sqrt(self.gradient.estimate.samples) * self.gradient.curvature.roughness
+        """With few electrons, no sample may have a pair at some short distance. A step would then bend the
+        Jastrow factor freely there, were it not for the imagined samples.
+        """
+        samples, imagined = self.gradient.estimate.samples, self.imagined_slopes
+        roughness = self.gradient.curvature.roughness + imagined.T @ imagined * (_IMAGINED_WEIGHT / samples)
+        return _VARIANCE_WEIGHT / np.sqrt(samples) * roughness
 
     @property
     def ridge(self) -> float:

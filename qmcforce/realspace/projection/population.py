@@ -14,6 +14,7 @@ from qmcforce.realspace.projection.neighbours import make_neighbours
 from qmcforce.realspace.projection.stream import make_stream
 from qmcforce.realspace.projection.workspace import Rules, Workspace
 from qmcforce.realspace.sampling.pack import Pack
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.trial import Trial, variant
 
 
@@ -57,6 +58,8 @@ class Propagator:
         run_generations(*arguments)
         history = arguments[-1]
         population[...] = history.parents_by_lane
+        electrons = population[:, :, :3].swapaxes(2, 3)
+        electrons[...] = wrapped(electrons, trial.basis.lattice.cell)  # as in `Pack.run`
         weights, mean_weights, weighted_energies = history.weights_by_lane.transpose(1, 0, 2, 3)
         with np.errstate(all="ignore"):
             energies = rules.reference_energy + weighted_energies / mean_weights

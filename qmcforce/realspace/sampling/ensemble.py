@@ -12,6 +12,12 @@ from qmcforce.kernels.lanes import WIDTH
 from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
+# In units of about the distance to the nearest nucleus. In a nearly uniform density no step is refused
+# often enough, and one that spans the cell gains nothing by growing.
+SHORTEST_STEP, LONGEST_STEP = 0.01, 3.0
+# Q is at least of order 1, and seldom above the cube of the number of electrons.
+_EPSILON_SQUARED_RANGE = (1e-16, 1e4)
+
 
 @dataclass(eq=False)
 class Ensemble:
@@ -34,6 +40,10 @@ class Ensemble:
             electrons[:] = system.positions[homes] + 0.6 * rng.standard_normal(electrons.shape)
         return cls(walkers)
 
+    def tune(self, step: float, epsilon_squared: float) -> None:
+        self.step = float(np.clip(step, SHORTEST_STEP, LONGEST_STEP))
+        self.epsilon_squared = float(np.clip(epsilon_squared, *_EPSILON_SQUARED_RANGE))
+
     def to_tree(self, team: Team) -> dict[str, Any]:
         electrons = np.concatenate(team.gather(self.electrons))
         return {"electrons": electrons, "step": self.step, "per_closeness": self.epsilon_squared}
@@ -43,4 +53,5 @@ class Ensemble:
         """This rank's share. Too few stored walkers are used twice, and part ways as they equilibrate."""
         share = team.rank * threads * WIDTH + np.arange(threads * WIDTH)
         electrons = np.take(tree["electrons"], share, axis=0, mode="wrap")
-        return cls(electrons, float(tree["step"]), float(tree["per_closeness"]))
+        # Early versions let the step grow without bound.
+        return cls(electrons, min(float(tree["step"]), LONGEST_STEP), float(tree["per_closeness"]))

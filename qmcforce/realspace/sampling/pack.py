@@ -12,6 +12,7 @@ from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, make_tape
 from qmcforce.realspace.sampling.chain import Randoms, Records, run_chain
 from qmcforce.realspace.sampling.metropolis import Moves
 from qmcforce.realspace.sampling.warp import make_warp
+from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.trial import Trial, make_walkers, variant
 
 # One sweep in ten takes long steps, so that electrons can cross between distant atoms.
@@ -76,11 +77,15 @@ class Pack:
         step: float,
         measure: Measure,
     ) -> Batch:
-        """Advance `electrons` (walkers, electrons, 3) in place."""
+        """Advance `electrons` (walkers, electrons, 3) in place, and bring them back into the cell.
+
+        Far away they would lose their digits. The jump multiplies Ψ by the twist's phase, which the next
+        chain picks up, since it starts by computing Ψ afresh.
+        """
         positions = plain(self.walkers.particles)[: self._n_electrons]
         positions[...] = electrons.transpose(1, 2, 0)
         batch = self._chain(trial, moves, self.draw(rng, steps, sweeps, step), measure)
-        electrons[...] = positions.transpose(2, 0, 1)
+        electrons[...] = wrapped(positions.transpose(2, 0, 1), trial.basis.lattice.cell)
         return batch
 
     def visit(self, trial: Trial, positions: np.ndarray, rng: np.random.Generator, measure: Measure) -> Batch:

@@ -14,7 +14,7 @@ from qmcforce.exchange.pyscf_objects import is_pyscf, read_pyscf
 from qmcforce.exchange.shells import to_pyscf
 from qmcforce.exchange.sources import naming
 from qmcforce.exchange.trexio_reader import read_trexio
-from qmcforce.realspace.optimize.driver import OptimisationRecord
+from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.state.frame import one_electron_matrix, stand_in
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting

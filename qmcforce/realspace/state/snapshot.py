@@ -11,8 +11,8 @@ import numpy as np
 
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
-from qmcforce.realspace.optimize.driver import OptimisationRecord
 from qmcforce.realspace.optimize.gradient import Curvature
+from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.warp import warp_fractions
@@ -25,6 +25,8 @@ from qmcforce.wavefunctions.forms.frames import symmetric_form
 
 # Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
 _LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
+# A coordinate this large, in bohr, is rounded to 1e-5.
+_RUNAWAY = 1e11
 
 
 def twist_setting(settings: Settings) -> str:
@@ -43,6 +45,7 @@ class Snapshot:
     ensembles: list[Ensemble]  # none if it was imported and has not been sampled yet
     optimisation: OptimisationRecord
     curvature: Curvature | None
+    is_sound: bool = True  # False for stored walkers that were never wrapped, and have lost their digits
 
     @property
     def has_imported_orbitals(self) -> bool:
@@ -124,6 +127,7 @@ class Snapshot:
             "ensembles": [ensemble.to_tree(team) for ensemble in self.ensembles],
             "optimisation": self.optimisation.to_tree(),
             "curvature": self.curvature and self.curvature.to_tree(),
+            "is_sound": self.is_sound,
         }
 
     @classmethod
@@ -139,4 +143,6 @@ class Snapshot:
             ensembles=[Ensemble.from_tree(stored, team, threads) for stored in tree["ensembles"]],
             optimisation=OptimisationRecord.from_tree(tree["optimisation"]),
             curvature=tree["curvature"] and Curvature.from_tree(tree["curvature"]),
+            is_sound=tree.get("is_sound", True)
+            and all((np.abs(stored["electrons"]) < _RUNAWAY).all() for stored in tree["ensembles"]),
         )

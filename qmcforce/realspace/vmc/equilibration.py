@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from qmcforce.errors import RunError
+from qmcforce.realspace.sampling.ensemble import LONGEST_STEP
 from qmcforce.realspace.sampling.pack import Batch, Measure
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.runtime.progress import Progress
@@ -53,11 +54,12 @@ def _round(sampler: Sampler, steps: int, gain: float) -> tuple[np.ndarray, bool]
         acceptance, log_strength = sampler.team.sum(np.array(local)) / sampler.team.size
         if not np.isfinite(log_strength):
             raise RunError("The wavefunction vanishes or overflows: check the geometry and the basis")
-        tuned &= abs(acceptance - _ACCEPTANCE) < 0.12
-        ensemble.step *= float(np.clip((acceptance + 0.05) / (_ACCEPTANCE + 0.05), 0.4, 2.0) ** gain)
-        strength = np.exp(log_strength)
-        ensemble.epsilon_squared = float(
-            strength**gain * (ensemble.epsilon_squared or strength) ** (1 - gain)
+        at_limit = acceptance > _ACCEPTANCE and ensemble.step >= LONGEST_STEP
+        tuned &= abs(acceptance - _ACCEPTANCE) < 0.12 or at_limit
+        growth, strength = np.clip((acceptance + 0.05) / (_ACCEPTANCE + 0.05), 0.4, 2.0), np.exp(log_strength)
+        ensemble.tune(
+            ensemble.step * float(growth**gain),
+            strength**gain * (ensemble.epsilon_squared or strength) ** (1 - gain),
         )
     return np.array(means), tuned
 
