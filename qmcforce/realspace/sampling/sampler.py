@@ -89,10 +89,11 @@ class Sampler:
 
     def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0, longest: int = 0) -> None:
         """Take `steps` steps, after `settle` sweeps that are not measured. No batch exceeds `longest`."""
-        length = longest or steps
+        length = longest or steps or 1
 
         def work(thread: int) -> None:
-            for done in range(0, steps, length):
+            # With no steps to take, the walkers still settle.
+            for done in range(0, steps or 1, length):
                 self._work(thread, min(length, steps - done), measure, sink, 0 if done else settle)
 
         self.on_each_thread(work)
