@@ -17,9 +17,9 @@ from support.single_point import BARE_HARTREE_FOCK
 
 SAMPLES = 150_000
 _CONSTANTS = {
-    "acceptance": ("sampling.equilibration._ACCEPTANCE", 0.3, 0.55),
-    "mean guiding weight": ("sampling.equilibration._MEAN_WEIGHT", 0.5, 0.85),
-    "warp's crossover², bohr²": ("estimators.warp._SQUARED_CROSSOVER", 1.0, 100.0),
+    "acceptance": ("vmc.equilibration._ACCEPTANCE", 0.3, 0.55),
+    "mean guiding weight": ("vmc.equilibration._MEAN_WEIGHT", 0.5, 0.85),
+    "warp's crossover², bohr²": ("sampling.warp._SQUARED_CROSSOVER", 1.0, 100.0),
     "share of long steps": ("sampling.pack._LONG_STEP_SHARE", 0.0),
 }
 
@@ -39,7 +39,7 @@ def main() -> None:
         print(f"| sweeps per sample {sweeps} | {cost(sweeps_per_sample=sweeps) / unit:.2f} |", flush=True)
     for label, (name, *values) in _CONSTANTS.items():
         for value in values:
-            with mock.patch(f"qmcforce.{name}", value):
+            with mock.patch(f"qmcforce.realspace.{name}", value):
                 print(f"| {label} {value:g} | {cost() / unit:.2f} |", flush=True)
 
 
