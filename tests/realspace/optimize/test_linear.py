@@ -14,8 +14,8 @@ def test_the_sampled_matrices_are_those_of_their_definitions(monkeypatch):
     sampler, batches = make_sampler(hydrogen(2, 1.8, seed=0)), []
     honest = sampler.run
 
-    def overheard(steps, measure, sink, settle):
-        honest(steps, measure, lambda *given: (batches.append(given[2]), sink(*given)), settle)
+    def overheard(steps, measure, sink, *options):
+        honest(steps, measure, lambda *given: (batches.append(given[2]), sink(*given)), *options)
 
     monkeypatch.setattr(sampler, "run", overheard)
     directions = sampler.parameters.jastrow.free_directions()
