@@ -23,6 +23,8 @@ EXTERNAL_ENERGIES = {
     "N2_ecp_ccpvtz_cart.h5": -18.258571,
     "water_ccecp_ccpvqz.h5": -16.944529,
 }
+# A folder that was asked for and is not there is a failure, and no reason to skip.
+EXTERNAL_EXPECTED = "QMCFORCE_TREXIO_FILES" in os.environ or EXTERNAL.is_dir()
 EXTERNAL_ABSENT = "needs jQMC's example files: set QMCFORCE_TREXIO_FILES to their folder"
 
 

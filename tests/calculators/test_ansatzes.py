@@ -12,7 +12,7 @@ from support.cases import chain
 from support.references import misses, molecular_values, triclinic_h4
 from support.single_point import BARE_HARTREE_FOCK, evaluate
 
-RUN = {"seed": 1, "threads": 2}
+RUN = {"seed": 1, "threads": 1}
 FROZEN = {"optimize": "none", "compute_forces": False, "samples": 20_000, **RUN}
 
 
@@ -76,8 +76,15 @@ def test_the_pairing_follows_the_atoms(settings, label):
 
 def test_a_geminal_optimises_at_a_twist():
     settings = {"twist": (0.25, 0.1, -0.3), "compute_forces": False, **RUN}
-    sd, agp = (evaluate(triclinic_h4(), ansatz=ansatz, **settings) for ansatz in ("sd", "agp"))
+    sd, agp = (
+        evaluate(triclinic_h4(), **settings),
+        evaluate(atoms := triclinic_h4(), ansatz="agp", **settings),
+    )
     assert agp["energy"] - sd["energy"] < 3 * np.hypot(sd["energy_error"], agp["energy_error"]) < 0.2
+    (stored,) = atoms.calc.get_state()["wavefunction"]["parameters"]["orbitals"]
+    # Each natural pair gives two equal values. The determinant that it starts from has only two pairs.
+    amplitudes = np.linalg.svd(stored["pairing"]["matrix"], compute_uv=False)[::2]
+    assert amplitudes[2] > 0.005 * amplitudes[1]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,14 @@
 """The wavefunction's options through the calculator. Statistical tests allow 4σ."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from ase.units import Bohr, Hartree
 
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError
+from qmcforce.realspace.optimize import linear, reconfiguration
 from support.cases import case, chain
 from support.references import H2_SLOPES
 
@@ -54,9 +57,15 @@ def test_lrdmc_from_it_is_exact(saved):
     assert abs(energy / Hartree + 1.138133) < 4 * error / Hartree < 0.003
 
 
-def test_the_optimiser_is_the_one_asked_for():
-    runs = [QMC(optimizer=name, samples=500, seed=1) for name in ("sr", "linear")]
-    assert len({run.get_potential_energy(chain(2, 1.4)) for run in runs}) == 2
+@pytest.mark.parametrize("name", ["sr", "linear"])
+def test_the_optimiser_is_the_one_asked_for(name):
+    """Each is known by the eigenvalue problem that it solves."""
+    with (
+        mock.patch.object(reconfiguration, "_modes", wraps=reconfiguration._modes) as modes,
+        mock.patch.object(linear, "stable_root", wraps=linear.stable_root) as root,
+    ):
+        QMC(optimizer=name, samples=500, seed=1).get_potential_energy(chain(2, 1.4))
+    assert {"sr": modes.called, "linear": root.called} == {"sr": False, "linear": False, name: True}
 
 
 def test_refusals(saved, tmp_path):

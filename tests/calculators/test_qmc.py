@@ -119,11 +119,12 @@ def test_the_number_of_samples_is_exact(samples):
     assert 0 < results["energy_error"] < np.inf
 
 
-def test_both_targets_must_hold():
-    results = _results(
-        molecule("H2"), QMC(optimize="none", target_force_error=5, target_energy_error=0.05, seed=1)
-    )
-    assert 0.04 < results["energy_error"] <= 0.05
+@pytest.mark.parametrize(("force", "energy"), [(5, 0.05), (0.15, 5)], ids=["energy decides", "forces decide"])
+def test_both_targets_must_hold(force, energy):
+    calculator = QMC(optimize="none", target_force_error=force, target_energy_error=energy, seed=1)
+    results = _results(molecule("H2"), calculator)
+    force_error = np.sqrt(np.mean(results["forces_error"] ** 2))
+    assert 0.8 < max(force_error / force, results["energy_error"] / energy) <= 1
 
 
 def test_without_forces_the_energy_decides_and_forces_are_refused():

@@ -65,7 +65,7 @@ def test_objects_files_and_exports_keep_the_energy(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", fixtures.EXTERNAL_ENERGIES)
-@pytest.mark.skipif(not fixtures.EXTERNAL.is_dir(), reason=fixtures.EXTERNAL_ABSENT)
+@pytest.mark.skipif(not fixtures.EXTERNAL_EXPECTED, reason=fixtures.EXTERNAL_ABSENT)
 def test_files_by_other_people_have_their_energies(name):
     energy = energy_of(import_wavefunction(fixtures.EXTERNAL / name))
     assert energy == pytest.approx(fixtures.EXTERNAL_ENERGIES[name], abs=1e-6)

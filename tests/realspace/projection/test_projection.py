@@ -8,6 +8,7 @@ import pytest
 from ase import Atoms
 from ase.units import Bohr, Hartree
 
+from qmcforce.cli.main import main
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.realspace.projection.health import generation_fault
 from qmcforce.realspace.projection.population import Generations
@@ -18,8 +19,8 @@ from support.model_command import wait_for_frames
 from support.references import H2_SLOPES, triclinic_h4
 from support.single_point import evaluate
 
-EXACT_H2 = -1.174476 * Hartree
-POOR = {"basis": "6-31g", "mean_field": "hf", "optimize": "none", "seed": 1, "threads": 2}
+EXACT_H2, EXACT_LI = -1.174476 * Hartree, -7.478060 * Hartree
+POOR = {"basis": "6-31g", "mean_field": "hf", "optimize": "none", "seed": 1, "threads": 1}
 STEPS = {"lrdmc": {"lattice_spacing_bohr": [0.4, 0.2]}, "dmc": {"dmc_timestep_au": [0.04, 0.01]}}
 
 
@@ -59,23 +60,41 @@ def test_forces_are_labelled_and_near_the_exact_ones(estimator):
     np.testing.assert_allclose(np.diag(results["forces_covariance"]), results["forces_error"].ravel() ** 2)
 
 
+@pytest.mark.parametrize("method", STEPS)
+def test_lithium_with_all_its_electrons_is_exact(method):
+    """Its Hartree-Fock nodes are all but exact, and VMC lies 0.5 eV higher. LRDMC uses its double grid."""
+    settings = {"mean_field": "hf", "optimize": "none", "ecp": None, "compute_forces": False, "seed": 1}
+    results = evaluate(Atoms("Li"), method=method, samples=100_000, **settings)
+    assert abs(results["energy"] - EXACT_LI) < 4 * results["energy_error"] < 0.2
+    assert results["energy_approximation"].startswith("fixed-node")
+
+
 @pytest.mark.parametrize(
     ("atoms", "settings", "label"),
     [
-        (Atoms("Li"), {"ecp": None, "samples": 200_000, "compute_forces": False}, "fixed-node"),
         (Atoms("Be"), {}, "fixed-node"),
         pytest.param(triclinic_h4(), {"twist": (0.25, 0.1, -0.3)}, "fixed-phase", marks=pytest.mark.slow),
     ],
-    ids=["double grid", "pseudopotential", "twist"],
+    ids=["pseudopotential", "twist"],
 )
 def test_the_two_methods_agree_and_lie_below_vmc(atoms, settings, label):
-    settings = {"mean_field": "hf", "optimize": "none", "samples": 30_000, "seed": 1, "threads": 2} | settings
+    """The errors must be small enough to show it if one of them gained only half as much as the other."""
+    settings = {
+        "mean_field": "hf",
+        "optimize": "none",
+        "samples": 150_000,
+        "seed": 1,
+        "threads": 2,
+    } | settings
     vmc, lattice, diffusion = (
         evaluate(atoms, method=method, **settings) for method in ("vmc", "lrdmc", "dmc")
     )
-    error = np.hypot(lattice["energy_error"], diffusion["energy_error"])
-    assert abs(lattice["energy"] - diffusion["energy"]) < 4 * error
-    assert vmc["energy"] - lattice["energy"] > 4 * np.hypot(lattice["energy_error"], vmc["energy_error"])
+    error, gain = (
+        np.hypot(lattice["energy_error"], diffusion["energy_error"]),
+        vmc["energy"] - lattice["energy"],
+    )
+    assert abs(lattice["energy"] - diffusion["energy"]) < 4 * error < gain / 2
+    assert gain > 4 * np.hypot(lattice["energy_error"], vmc["energy_error"])
     assert lattice["energy_approximation"].startswith(label)
     assert ("stress" in lattice) == atoms.pbc.all()
 
@@ -127,14 +146,12 @@ def test_a_run_with_a_fault_gives_no_result(limit, value, monkeypatch):
 
 
 def _md(output):
-    options = (
-        "--method lrdmc --optimize none --samples 6000 --seed 4 --threads 2 --temperature 300 --steps 12"
-    )
+    options = "--method lrdmc --optimize none --samples 6000 --seed 4 --threads 2 --temperature 300 --steps 7"
     return ["qmcforce", "md", "H2", "--output", str(output), "--resume", *options.split()]
 
 
 def test_a_killed_and_resumed_run_equals_an_undisturbed_one(tmp_path):
-    subprocess.run(_md(tmp_path / "whole.h5"), check=True, capture_output=True)
+    assert main(_md(tmp_path / "whole.h5")[1:]) == 0
     process = subprocess.Popen(_md(tmp_path / "killed.h5"), stderr=subprocess.DEVNULL)
     process.is_alive = lambda: process.poll() is None
     wait_for_frames(process, tmp_path / "killed.h5", 3)
