@@ -8,6 +8,7 @@ import numpy as np
 from ase import Atoms
 from ase.units import Bohr
 
+from qmcforce.errors import QMCWarning
 from qmcforce.kernels.lanes import plain
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.method.refinements import refined
@@ -157,7 +158,7 @@ class Probe:
             self.symbols, self.positions * Bohr, cell=self.cell * Bohr if periodic else None, pbc=periodic
         )
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            warnings.filterwarnings("ignore", "The cell has a charge", QMCWarning)
             return System.from_atoms(atoms, Settings.create(**self.settings))
 
     def twin(self):

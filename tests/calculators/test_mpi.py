@@ -46,7 +46,7 @@ def _launch(ranks, *command, **options):
     )
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow), 3])
 def test_a_script_gives_the_exact_values_on_any_number_of_ranks(ranks):
     """Within 4σ. Ranks that shared a random stream would hold the same walkers."""
     process = _launch(ranks, sys.executable, "-c", SCRIPT)

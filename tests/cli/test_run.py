@@ -61,7 +61,7 @@ def test_an_output_is_replaced_only_when_asked(command):
     assert load_tree("a.h5", "model", 1)[1]["energy"] == -12.5
 
 
-@pytest.mark.filterwarnings("default")
+@pytest.mark.filterwarnings("default:.*saving as:qmcforce.errors.QMCWarning")
 def test_an_output_that_appears_meanwhile_is_kept(command, monkeypatch):
     during_the_run(monkeypatch, lambda: Path("a.h5").write_text("another job's"))
     assert "saving as a-1.h5" in command("run H2 --output a.h5")[2]
@@ -126,7 +126,7 @@ def test_a_bug_keeps_its_traceback(command, monkeypatch):
     assert "Traceback" in err
 
 
-@pytest.mark.filterwarnings("default")
+@pytest.mark.filterwarnings("default:out of:qmcforce.errors.QMCWarning")
 @pytest.mark.parametrize("option", ["--log a.log", "--config a.toml"])
 def test_a_log_takes_the_progress_and_a_warning_stays_one_visible_line(command, monkeypatch, option):
     Path("a.toml").write_text('log = "a.log"')

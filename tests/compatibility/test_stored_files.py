@@ -12,6 +12,7 @@ from ase.calculators.morse import MorsePotential
 from qmcforce import dynamics
 from qmcforce.calculators import QMC
 from qmcforce.cli.main import main
+from qmcforce.errors import QMCWarning
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.sampling.pack import Measure, Pack
 from qmcforce.realspace.state.snapshot import Snapshot
@@ -128,7 +129,8 @@ def test_an_ipi_client_resumes_its_beads(tmp_path):
     before = load_tree(output, "qmcforce-ipi", 1)[1]
     atoms = h2()
     atoms.calc = QMC(**QUICK)
-    client = serve(tmp_path, atoms, {"beads": 2, "steps": 1}, output=output, resume=True)
+    with pytest.warns(QMCWarning, match="force noise will heat"):
+        client = serve(tmp_path, atoms, {"beads": 2, "steps": 1}, output=output, resume=True)
     after = load_tree(output, "qmcforce-ipi", 1)[1]
     assert client.evaluations == after["evaluations"] > before["evaluations"]
     for old, new in zip(before["beads"], after["beads"], strict=True):

@@ -13,8 +13,6 @@ from qmcforce.dynamics._ring import oscillator_step
 from support.models import LopsidedWell, NoisyModel, Well, mean_and_error, record
 from tests.dynamics.impulses import stationary_mean
 
-pytestmark = pytest.mark.filterwarnings("ignore::qmcforce.errors.QMCWarning")
-
 T = 300.0
 KT = units.kB * T
 

@@ -16,8 +16,6 @@ from qmcforce.errors import InputError, QMCWarning
 from qmcforce.structure.checks import looks_like_bohr
 from qmcforce.structure.reading import read_frames, read_structure
 
-pytestmark = pytest.mark.filterwarnings("error::qmcforce.errors.QMCWarning")
-
 POSITIONS = [[0, 0, 0.12], [0, 0.76, -0.48], [0, -0.76, -0.48]]
 ROWS = "O 0.0 0.0 0.12\nH 0.0 0.76 -0.48\nH 0.0 -0.76 -0.48\n"
 XYZ = "3\nMüller's water, in Å\n" + ROWS
@@ -273,7 +271,7 @@ def test_bohr_is_told_from_angstrom_throughout_the_g2_set():
     assert all(looks_like_bohr(Atoms(atoms.numbers, atoms.positions / Bohr)) for atoms in molecules)
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore::qmcforce.errors.QMCWarning")
 def test_a_damaged_file_gives_atoms_or_an_input_error():
     @settings(derandomize=True, deadline=None, max_examples=300)
     @given(st.sampled_from(list(SAMPLES)), st.integers(0, 300), st.integers(0, 9), st.binary(max_size=3))

@@ -12,8 +12,6 @@ from qmcforce.errors import InputError, QMCWarning
 from qmcforce.settings import Settings
 from qmcforce.system import System
 
-pytestmark = pytest.mark.filterwarnings("error::qmcforce.errors.QMCWarning")
-
 
 def describe(atoms, **options):
     return System.from_atoms(atoms, Settings.create(**options))
@@ -59,7 +57,7 @@ def test_cartesian_suffix():
     [
         (molecule("O2"), {}, (7, 5)),
         (molecule("O2"), {"spin": 0}, (6, 6)),
-        (molecule("OH"), {"charge": -1}, (4, 4)),
+        (molecule("OH"), {"charge": -1, "basis": "ccecp-aug-cc-pvdz"}, (4, 4)),
         (Atoms("H"), {}, (1, 0)),
         (pair(charges=[0.5, 0.5]), {}, (1, 0)),
         (pair(magmoms=[-1, -1]), {}, (2, 0)),
