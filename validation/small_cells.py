@@ -49,7 +49,7 @@ def sweep(n_atoms: int, run: dict[str, Any]) -> bool:
         with allowing_open_shells():
             kinetic, error, exact = bare_kinetic_energy(atoms, twist, samples=8000)
             bare = atoms.get_potential_energy(), atoms.calc.results["energy_error"]
-            optimised = _energy(atoms, twist=twist, target_force_error=0.5, **run)
+            optimised = _energy(atoms, twist=twist, samples=4096, **run)
         miss, gain = (kinetic - exact) / (error + 1e-7), -_sigmas(optimised, bare)
         variance, best = atoms.calc.results["variance"], atoms.calc._history["optimisation"][:, 2].min()
         print(
