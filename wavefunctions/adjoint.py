@@ -1,6 +1,9 @@
 """Where the reverse sweep leaves its derivatives.
 
-Every term depends on displacements between particles. Its derivative with respect to a displacement d
+In a kernel's docstring, "adjoint += ∂F" adds the derivatives of F by the particles' positions, by the
+strain η and by the Jastrow coefficients. A bar, as in x̄, is the derivative of the result by x.
+
+Every term depends on displacements between particles. Its derivative g = ∂F/∂d by a displacement d
 goes to the two particles, and times d to the strain. The strain's is complete in cells only.
 """
 
@@ -28,6 +31,7 @@ def make_adjoint(n_electrons: int, n_atoms: int, n_parameters: int) -> Adjoint:
 
 @inlined
 def clear_adjoint(adjoint: Adjoint) -> None:
+    """adjoint = 0."""
     clear(adjoint.particles)
     clear(adjoint.strain)
     clear(adjoint.parameters)
@@ -35,7 +39,7 @@ def clear_adjoint(adjoint: Adjoint) -> None:
 
 @inlined
 def add_strain(adjoint: Adjoint, d: Vector, gradient: Vector) -> None:
-    """Add the symmetric part of d ⊗ gradient."""
+    """∂F/∂η_ab += ½ (d_a g_b + d_b g_a), which is stored doubled off the diagonal."""
     g = gradient
     adjoint.strain[0] += d * g
     adjoint.strain[1] += vector(d.y * g.z + d.z * g.y, d.x * g.z + d.z * g.x, d.x * g.y + d.y * g.x)
@@ -43,12 +47,13 @@ def add_strain(adjoint: Adjoint, d: Vector, gradient: Vector) -> None:
 
 @inlined
 def add_from_nucleus(adjoint: Adjoint, atom: int, d: Vector, gradient: Vector) -> None:
-    """The nucleus's and the strain's share, for a displacement d from that nucleus to a point."""
+    """∂F/∂R −= g and `add_strain`, for d = r − R from a nucleus to a point. The point's +g is left out."""
     adjoint.nuclei[atom] -= gradient
     add_strain(adjoint, d, gradient)
 
 
 @inlined
 def add_from_particle(adjoint: Adjoint, particle: int, d: Vector, gradient: Vector) -> None:
+    """∂F/∂r_p −= g and `add_strain`, for d = r − r_p from any particle p. The point's +g is left out."""
     adjoint.particles[particle] -= gradient
     add_strain(adjoint, d, gradient)

@@ -1,5 +1,6 @@
 """Gaussian and Slater-type functions χ = S_lm(d) g(d²), summed over periodic images, and their adjoints.
 
+An image of the nucleus R, shifted by L, has d = r − R − L and the phase exp(ik·L).
 With u = d² and primes for d/du:  ∇χ = g ∇S + 2 g′ S d  and  ∇²χ = S (4u g″ + (4l + 6) g′).
 """
 
@@ -68,7 +69,10 @@ def _choose_bloch_phase(basis: Any, shift: Any) -> Any:
 
 @inlined
 def _largest_exponent(basis: Basis, direct: Vector) -> float:
-    """Tighter primitives are not worth evaluating. A cell's tables have seen to that already."""
+    """α_max = 25 / the least u of the lanes. Tighter primitives are not worth evaluating.
+
+    It is infinite in a cell, whose tables have seen to that already.
+    """
     return np.inf if basis.lattice.periodic else _NEGLIGIBLE_EXPONENT / lane_minimum(dot(direct, direct))
 
 
@@ -76,7 +80,7 @@ def _largest_exponent(basis: Basis, direct: Vector) -> float:
 def _exponentials(
     primitives: np.ndarray, shell: Any, x: Real, largest: float
 ) -> tuple[Real, Real, Real, Real]:
-    """Σ c exp(−αx), and three derivatives by x."""
+    """dⁿ/dxⁿ Σ c exp(−αx) = Σ (−α)ⁿ c exp(−αx) for n from 0 to 3, over the α up to `largest`."""
     g0 = g1 = g2 = g3 = 0.0
     for p in range(shell.first_primitive, shell.last_primitive):
         alpha = primitives[p, 0]
@@ -92,7 +96,10 @@ def _exponentials(
 
 @inlined
 def _radial(primitives: np.ndarray, shell: Any, u: Real, largest: float) -> tuple[Real, Real, Real, Real]:
-    """g and three derivatives by u. The compiler drops those that the caller ignores."""
+    """g = x^power Σ c exp(−αx) and three derivatives by u, with x = u, or √u if of Slater type.
+
+    The compiler drops those that the caller ignores.
+    """
     if shell.kind == 0:
         return _exponentials(primitives, shell, u, largest)
     power, slater = shell.kind >> 1, shell.kind & 1
@@ -168,7 +175,7 @@ def values_and_kinetic(
 
 @kernel
 def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector, out: Array) -> None:
-    """The five rows of `out` get χ, the components of ∇χ, and ∇²χ."""
+    """out = (χ, ∂χ/∂x, ∂χ/∂y, ∂χ/∂z, ∇²χ), a row for each."""
     clear(out)
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
@@ -195,7 +202,7 @@ def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector,
 
 @inlined
 def _combine(harmonics: Harmonics, l: int, weights: Array, first: int, phase: Number) -> tuple[Real, Vector]:
-    """The polynomial Re Σ_m weight_m phase S_lm, and its gradient."""
+    """P = Σ_m Re(weight_m phase) S_lm, and ∇P."""
     value = gradient = 0.0
     for m in range(2 * l + 1):
         weight = (weights[first + m] * phase).real
@@ -208,7 +215,7 @@ def _combine(harmonics: Harmonics, l: int, weights: Array, first: int, phase: Nu
 def contract(
     basis: Basis, harmonics: Harmonics, position: Vector, weights: Array, seed: Real, adjoint: Adjoint
 ) -> tuple[Real, Vector, Real]:
-    """Value, gradient and Laplacian of F = Re Σ weights χ. The nuclei and strain get `seed` times dF."""
+    """F = Re Σ weights χ, ∇F and ∇²F. Also adjoint += seed ∂F, by the nuclei and the strain."""
     value = gradient = laplacian = 0.0
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
@@ -253,10 +260,10 @@ def kinetic_adjoint(
     energy: Adjoint,
     log: Adjoint | None,
 ) -> tuple[Vector, Vector]:
-    """The adjoint of `values_and_kinetic` at fixed drift. Returns the electron's share for each output.
+    """The adjoint of `values_and_kinetic` at fixed drift.
 
-    The energy changes as Re Σ (values_bar χ + kinetic_bar (−½∇²χ − drift·∇χ)). Ψ is linear in this
-    electron's values with the same coefficients, so ln|Ψ| changes as Re Σ kinetic_bar χ.
+    energy += ∂ Re Σ (values_bar χ + kinetic_bar (−½∇²χ − drift·∇χ)). Ψ is linear in this electron's values
+    with the same coefficients, so log += ∂ Re Σ kinetic_bar χ. The electron's shares are returned, not added.
     """
     energy_total = log_total = 0.0
     for atom in range(len(basis.atoms)):

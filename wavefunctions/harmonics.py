@@ -1,7 +1,7 @@
-"""Real solid harmonics S_lm up to g, in PySCF's order and proportions, stored at index l² + m.
+"""Real solid harmonics S_lm(d) up to g, in PySCF's order and proportions, stored at index l² + m.
 
-Each derivative of S_lm is a combination of the S_(l−1)m′. One table of those coefficients gives gradients
-and Hessians, and by Euler's theorem, l S = d·∇S, the values too.
+Each derivative of S_lm is a combination of the S_(l−1)m′. One table of those coefficients, the vectors
+c_lmm′, gives gradients and Hessians, and by Euler's theorem, l S = d·∇S, the values too.
 """
 
 from __future__ import annotations
@@ -67,6 +67,7 @@ def make_harmonics() -> Harmonics:
 
 @kernel
 def _fill_from_d_shell(values: Array, gradients: Array, max_l: int, d: Vector) -> None:
+    """∇S_lm = Σ_m′ c_lmm′ S_(l−1)m′ and S_lm = d·∇S_lm / l, for 2 ≤ l ≤ `max_l`."""
     for index in range(4, (max_l + 1) * (max_l + 1)):
         gradient = 0.0
         for entry in range(_STARTS[index], _STARTS[index + 1]):
@@ -77,7 +78,7 @@ def _fill_from_d_shell(values: Array, gradients: Array, max_l: int, d: Vector) -
 
 @inlined
 def fill_harmonics(harmonics: Harmonics, max_l: int, d: Vector) -> None:
-    """Values and gradients up to `max_l`."""
+    """values = S_lm(d) and gradients = ∇S_lm(d), up to `max_l`."""
     if max_l > 0:
         harmonics.values[1] = d.x
         harmonics.values[2] = d.y
@@ -88,7 +89,7 @@ def fill_harmonics(harmonics: Harmonics, max_l: int, d: Vector) -> None:
 
 @inlined
 def fill_curvatures(harmonics: Harmonics, max_l: int, direction: Vector) -> None:
-    """∇(direction·∇S), after `fill_harmonics`."""
+    """∇(v·∇S_lm) = Σ_m′ c_lmm′ v·∇S_(l−1)m′ for the direction v, after `fill_harmonics`."""
     for index in range(4, (max_l + 1) * (max_l + 1)):
         curvature = 0.0
         for entry in range(_STARTS[index], _STARTS[index + 1]):

@@ -1,4 +1,7 @@
-"""Periodic boundaries: wrapping displacements, and listing the images that lie within a range."""
+"""Periodic boundaries: wrapping displacements, and listing the images that lie within a range.
+
+a_k are the lattice vectors and b_k their duals, so a displacement d has the fractional coordinates d·b_k.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +37,7 @@ def make_lattice(vectors: np.ndarray | None) -> Lattice:
 
 @inlined
 def wrap(lattice: Lattice, displacement: Vector) -> Vector:
-    """The equivalent displacement whose fractional coordinates lie within ±1/2."""
+    """wrap(d) = d − Σ_k round(d·b_k) a_k, whose fractional coordinates lie within ±½."""
     if not lattice.periodic:
         return displacement
     wrapped = displacement
@@ -45,12 +48,13 @@ def wrap(lattice: Lattice, displacement: Vector) -> Vector:
 
 @inlined
 def _towards(lattice: Lattice, axis: int, wrapped: Vector) -> Vector:
+    """ã_k = sign(d·b_k) a_k, for a wrapped d."""
     return where(dot(wrapped, row(lattice.duals, axis)) < 0.0, -1.0, 1.0) * row(lattice.vectors, axis)
 
 
 @inlined
 def fold(lattice: Lattice, displacement: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-    """The wrapped displacement, and the lattice vectors with their signs turned towards it.
+    """wrap(d), and ã_k = sign(wrap(d)·b_k) a_k: the lattice vectors with their signs turned towards it.
 
     Counted along those, the near images are the same few in every lane: eight, say, in place of 27.
     """
@@ -67,7 +71,7 @@ def fold(lattice: Lattice, displacement: Vector) -> tuple[Vector, Vector, Vector
 
 @inlined
 def image(folded: tuple[Vector, Vector, Vector, Vector], indices: np.ndarray, k: int) -> Vector:
-    """The displacement from image `k` of a list from `folded_images`."""
+    """d_n = wrap(d) − n₁ã₁ − n₂ã₂ − n₃ã₃, where n is entry `k` of a list from `folded_images`."""
     if k == 0:
         return folded[0]
     return folded[0] - indices[k, 0] * folded[1] - indices[k, 1] * folded[2] - indices[k, 2] * folded[3]

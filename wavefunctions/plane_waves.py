@@ -44,6 +44,7 @@ def make_wave_scratch(waves: PlaneWaves) -> WaveScratch:
 
 @kernel
 def fill_waves(waves: PlaneWaves, position: Vector, scratch: WaveScratch) -> None:
+    """exp(iG·r) = Π_k exp(2πi b_k·r)^n_k for each G = 2π Σ_k n_k b_k, where b_k are the duals."""
     if len(waves.indices) == 0:
         return
     powers, middle = scratch.powers, waves.max_index

@@ -83,6 +83,7 @@ def make_collective_adjoint(trial: Trial) -> CollectiveAdjoint:
 
 @kernel
 def refresh(trial: Trial, walkers: Walkers) -> None:
+    """X_i = χ(r_i) and f_i = f(r_i), the basis and the Jastrow features, and all that is made from them."""
     n_electrons = len(walkers.values)
     for atom in range(len(trial.basis.centres)):
         walkers.particles[n_electrons + atom] = row(trial.basis.centres, atom)

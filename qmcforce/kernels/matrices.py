@@ -17,12 +17,13 @@ from qmcforce.kernels.lanes import (
 
 @inlined
 def reciprocal(z: Number) -> Number:
+    """1/z = z*/|z|²."""
     return conjugate(z) * (1.0 / squared_modulus(z))
 
 
 @inlined
 def inner(a: Array, b: Array, n: int) -> Number:
-    """Σ a b, with no conjugation."""
+    """a·b = Σ_{k<n} a_k b_k, with no conjugation."""
     even = odd = 0.0
     for k in range(1, n, 2):
         even += a[k - 1] * b[k - 1]
@@ -34,6 +35,7 @@ def inner(a: Array, b: Array, n: int) -> Number:
 
 @inlined
 def squared_norm(x: Array, n: int) -> Real:
+    """|x|² = Σ_{k<n} |x_k|²."""
     total = splat(0.0)
     for k in range(n):
         total += squared_modulus(x[k])
@@ -84,6 +86,7 @@ def apply_transposed(matrix: Array, x: Array, start: int, stop: int, columns: in
 
 @kernel
 def transpose(matrix: Array, n: int, out: Array) -> None:
+    """out = matrixᵀ."""
     for i in range(n):
         for j in range(n):
             out[j, i] = matrix[i, j]
@@ -91,7 +94,7 @@ def transpose(matrix: Array, n: int, out: Array) -> None:
 
 @kernel
 def invert(matrix: Array, n: int, pivots: Array) -> Number:
-    """Gauss–Jordan inversion in place. Each lane picks its own pivot rows. Returns the determinant."""
+    """matrix ← matrix⁻¹ by Gauss–Jordan, with each lane's own pivot rows. Returns the determinant."""
     determinant = 1.0
     for k in range(n):
         largest, pivot = squared_modulus(matrix[k, k]), float(k)

@@ -1,4 +1,7 @@
-"""The compiled entry point: record where the walkers go, or read the wavefunction at given positions."""
+"""The compiled entry point: record where the walkers go, or read the wavefunction at given positions.
+
+Ψ = e^J Φ. J has the radial terms U_i of electron i, and couples its features f to a field w_i.
+"""
 
 from __future__ import annotations
 
@@ -36,13 +39,14 @@ class Swaps(NamedTuple):
 
 @inlined
 def _place(trial: Trial, walkers: Walkers, i: int, position: Vector, features: Array) -> None:
+    """r_i ← position and f(r_i) ← features, for the Jastrow factor alone."""
     accept_features(trial.jastrow.couplings, walkers.collective, i, features, splat(1.0) > 0.0)
     walkers.particles[i] = position
 
 
 @kernel
 def _move_in_jastrow(trial: Trial, walkers: Walkers, i: int, position: Vector, features: Array) -> Real:
-    """Move electron i for the Jastrow factor alone, given the features there. Returns the change of J."""
+    """ΔJ = U_i(r) − U_i(r_i) + w_i·(f(r) − f(r_i)), given f(r). Electron i then moves to r, for J alone."""
     radial, particles, state = trial.jastrow.radial, walkers.particles, walkers.collective
     fill_field(trial.jastrow.couplings, state, i)
     change = radial_at(radial, particles, i, position) - radial_at(radial, particles, i, particles[i])
@@ -54,6 +58,7 @@ def _move_in_jastrow(trial: Trial, walkers: Walkers, i: int, position: Vector, f
 
 @inlined
 def _kinetic(trial: Trial, walkers: Walkers, table: Neighbours, out: Array) -> None:
+    """out[0] += Re Σ_i −½∇_i²Ψ/Ψ and out[1] += ½ Σ_i |∇_iΨ/Ψ|², after `describe`."""
     for i in range(len(walkers.values)):
         fill_field(trial.jastrow.couplings, walkers.collective, i)
         _, _, drift, kinetic = own_terms(trial, walkers, table, i, walkers.particles[i], i)
@@ -67,7 +72,7 @@ def _kinetic(trial: Trial, walkers: Walkers, table: Neighbours, out: Array) -> N
 
 @inlined
 def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swaps) -> Real:
-    """Re Σ Ψ′/Ψ, where in Ψ′ an up electron i and a down electron j have changed places.
+    """S = Re Σ_ij Ψ′/Ψ, where in Ψ′ an up electron i and a down electron j have changed places.
 
     Φ may vanish with only i moved. So its row becomes the old one ± the new, with the sign that makes Φ
     grow, and the old row's part is taken out again, as Φ is linear in it.
@@ -100,7 +105,7 @@ def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swap
 
 @inlined
 def _drain_jastrow(trial: Trial, walkers: Walkers) -> Real:
-    """J, less its value with all electrons at the origin. They are left there."""
+    """ΔJ = J(r_1, …, r_N) − J(0, …, 0). The electrons are left at the origin."""
     origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0)
     feature_values(trial.jastrow.features, walkers.scratch, origin, features)
     for i in range(len(walkers.values)):
@@ -118,7 +123,10 @@ def run_probe(
     randoms: Randoms,
     readings: Readings,
 ) -> None:
-    """Either sweep and record positions and weights, or take the other readings at `randoms.visits`."""
+    """Either sweep, and record positions and weights, or take the other readings at `randoms.visits`.
+
+    A weight is W = 1/(1 + ε²Q), from `guiding_weight`.
+    """
     n = len(walkers.values)
     for s in range(len(randoms.steps)):
         for i in range(n if len(randoms.visits) else 0):

@@ -1,4 +1,7 @@
-"""One determinant of one spin, kept as M = A⁻ᵀ. Its node proximity is Σ_i |A_i|² |M_i|²."""
+"""One determinant of one spin, kept as M = A⁻ᵀ. Its node proximity is Q = Σ_i |A_i|² |M_i|².
+
+If row i becomes A′_i, the projections are ρ_k = M_k·A′_i, and det A′/det A = ρ_i.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,7 @@ from qmcforce.kernels.matrices import (
 
 @kernel
 def invert_block(rows: Array, n: int, pivots: Array, inverse: Array, row_norms: Array) -> tuple[Number, Real]:
-    """Returns the determinant and the node proximity. `rows` is overwritten."""
+    """inverse = A⁻ᵀ and row_norms_i = |A_i|². Returns det A and Q. `rows` is overwritten."""
     for i in range(n):
         row_norms[i] = squared_norm(rows[i], n)
     determinant, node_proximity = invert(rows, n, pivots), splat(0.0)
@@ -30,7 +33,7 @@ def invert_block(rows: Array, n: int, pivots: Array, inverse: Array, row_norms: 
 def propose_row(
     inverse: Array, row_norms: Array, n: int, i: int, proposed: Array, projections: Array
 ) -> tuple[Number, Real]:
-    """The ratio and the node proximity, if row i were `proposed`. `projections` gets M times it."""
+    """ρ_i, and Q′ = |A′_i|² |M_i/ρ_i|² + Σ_{k≠i} |A_k|² |M_k − ρ_k M_i/ρ_i|². `projections` gets ρ."""
     ratio = 0.0
     for j in range(n):
         ratio += inverse[i, j] * proposed[j]
@@ -52,7 +55,7 @@ def propose_row(
 
 @inlined
 def update_inverse(inverse: Array, n: int, i: int, projections: Array, moved: Mask) -> None:
-    """Sherman and Morrison's formula."""
+    """M_i ← M_i/ρ_i, then M_k ← M_k − ρ_k M_i for k ≠ i, in the lanes that moved (Sherman and Morrison)."""
     scale = where(moved, reciprocal(projections[i]), 1.0)
     for j in range(n):
         inverse[i, j] *= scale
@@ -65,7 +68,7 @@ def update_inverse(inverse: Array, n: int, i: int, projections: Array, moved: Ma
 
 @kernel
 def inverse_derivative(inverse: Array, n: int, along: Array, column: Array, out: Array) -> None:
-    """out = −M alongᵀ M."""
+    """out = −M alongᵀ M, which is the derivative of M when A changes by `along`."""
     for i in range(n):
         apply(along, inverse[i], n, n, column)
         for j in range(n):

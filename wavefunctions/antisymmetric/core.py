@@ -2,6 +2,9 @@
 
 Φ is linear in each row of X, so for any one-body operator whose action on the basis is Y, the local value
 is Σ_i B_i·Y_i with B = ∂lnΦ/∂X (Filippi, Assaraf and Moroni, JCP 144, 194105, 2016).
+
+In terms of orbitals, the rows are A = X C, the cofactors are G = ∂lnΦ/∂A, and Z = Y C. Q is the node
+proximity. A prime marks a value after electron i has moved.
 """
 
 from __future__ import annotations
@@ -33,57 +36,57 @@ def _of_the_form(declaration: Callable[..., Any]) -> Any:
 
 @_of_the_form
 def width(part: Antisymmetric, spin: int) -> Any:
-    """How many orbitals this spin uses."""
+    """width = the number of columns of A that this spin uses."""
 
 
 @_of_the_form
 def factorise(part: Antisymmetric, state: FormState) -> None:
-    """Fill the state from its rows."""
+    """G = ∂lnΦ/∂A, Q and the rest of the state, from its rows A."""
 
 
 @_of_the_form
 def propose(part: Antisymmetric, state: FormState, electron: int) -> Any:
-    """Φ′/Φ and the node proximity, if `state.proposed` were the electron's row."""
+    """Φ′/Φ and Q′, for A′_i = `state.proposed`."""
 
 
 @_of_the_form
 def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
-    """Complete the proposed move in some lanes. The cofactors may go out of date."""
+    """A_i ← A′_i in the lanes that moved, after `propose`. G may go out of date, and the caller stores Q′."""
 
 
 @_of_the_form
 def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
-    """Change the electron's row in some lanes. The node proximity may go out of date."""
+    """A_i ← orbitals and G ← G′ in the lanes that moved. Q may go out of date."""
 
 
 @_of_the_form
 def differentiate(part: Antisymmetric, state: FormState) -> None:
-    """Set the rows to the derivative of the cofactors along `state.operated`."""
+    """rows = dG[Z], the derivative of G(A + tZ) by t at 0, where Z is `state.operated`."""
 
 
 @_of_the_form
 def add_derivatives(
     part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
-    """`add_derivative` for each of the form's parameters, given X."""
+    """`add_derivative` of O = ∂lnΦ/∂p for each parameter p of the form, given X."""
 
 
 @inlined
 def to_orbitals(part: Antisymmetric, electron: int, values: Array, out: Array) -> None:
-    """A row of A from one of X, or the same for any derivative of it."""
+    """A_i = X_i C, or the same for any derivative of X_i."""
     spin = spin_of(part, electron)
     apply(part.by_orbital[spin], values, width(part, spin), len(values), out)
 
 
 @inlined
 def ratio_with(part: Antisymmetric, state: FormState, electron: int, orbitals: Array) -> Number:
-    """Φ′/Φ, if this were the electron's row."""
+    """Φ′/Φ = G_i·A′_i, where A′_i is `orbitals`."""
     return inner(state.cofactors[electron], orbitals, width(part, spin_of(part, electron)))
 
 
 @kernel
 def rebuild(part: Antisymmetric, values: Array, state: FormState) -> None:
-    """From scratch, given X."""
+    """A = X C, and from it the whole state."""
     for i in range(len(values)):
         to_orbitals(part, i, values[i], state.rows[i])
     factorise(part, state)
@@ -91,7 +94,7 @@ def rebuild(part: Antisymmetric, values: Array, state: FormState) -> None:
 
 @kernel
 def local_value(part: Antisymmetric, state: FormState, operated: Array) -> Number:
-    """Σ_i B_i·Y_i, given Y."""
+    """Σ_i B_i·Y_i = Σ_i G_i·Z_i, given Y. `state.operated` gets Z."""
     total = 0.0
     for i in range(len(operated)):
         to_orbitals(part, i, operated[i], state.operated[i])
@@ -103,7 +106,7 @@ def local_value(part: Antisymmetric, state: FormState, operated: Array) -> Numbe
 def local_value_adjoint(
     part: Antisymmetric, state: FormState, values_bar: Array, operated_bar: Array
 ) -> None:
-    """X̄ = dB[Y] and Ȳ = B, after `local_value`."""
+    """X̄ = dB[Y] = dG[Z] Cᵀ and Ȳ = B = G Cᵀ, after `local_value`."""
     differentiate(part, state)
     for i in range(len(values_bar)):
         spin, n_functions = spin_of(part, i), values_bar.shape[1]

@@ -1,4 +1,7 @@
-"""Φ = det A↑ det A↓. The cofactors are the two inverses. See `core` for what each kernel must do."""
+"""Φ = det A↑ det A↓. The cofactors G are the two inverses, and the node proximity is Q = Q↑ + Q↓.
+
+See `core` for the notation and for what each kernel must do.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +29,7 @@ from qmcforce.wavefunctions.antisymmetric.state import (
 
 class DeterminantState(NamedTuple):
     row_norms: Array  # (electrons,)
-    node_proximity: Array  # (3,) of each spin, and of the proposed move's
+    node_proximity: Array  # (3,) Q↑, Q↓, and the moving spin's after the proposed move
     pivots: Array
 
 
@@ -42,11 +45,13 @@ class Determinant(NamedTuple):
 
 @inlined
 def width(part: Antisymmetric, spin: int) -> int:
+    """width = n↑ or n↓."""
     return spin_block(part, spin)[1]
 
 
 @inlined
 def factorise(part: Antisymmetric, state: FormState) -> None:
+    """G = A⁻ᵀ for each spin, and Q = Q↑ + Q↓."""
     own = state.own
     for spin in range(2):
         first, n = spin_block(part, spin)
@@ -58,6 +63,7 @@ def factorise(part: Antisymmetric, state: FormState) -> None:
 
 @kernel
 def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
+    """Φ′/Φ = G_i·A′_i, and Q′, in which only this electron's spin has changed."""
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
     ratio, own.node_proximity[2] = propose_row(
@@ -68,6 +74,7 @@ def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Numbe
 
 @kernel
 def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
+    """G ← A′⁻ᵀ, with the row's norm and this spin's part of Q, in the lanes that moved."""
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
     update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
@@ -77,6 +84,7 @@ def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) ->
 
 @kernel
 def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
+    """G ← A′⁻ᵀ with A′_i = orbitals, in the lanes that moved."""
     first, n = spin_block(part, spin_of(part, electron))
     apply(state.cofactors[first:], orbitals, n, n, state.columns[0])
     update_inverse(state.cofactors[first:], n, electron - first, state.columns[0], moved)
@@ -84,6 +92,7 @@ def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Arra
 
 @inlined
 def differentiate(part: Antisymmetric, state: FormState) -> None:
+    """rows = −G Zᵀ G for each spin."""
     for spin in range(2):
         first, n = spin_block(part, spin)
         inverse_derivative(
@@ -95,4 +104,5 @@ def differentiate(part: Antisymmetric, state: FormState) -> None:
 def add_derivatives(
     part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
+    """∂lnΦ/∂C = Xᵀ G for each spin."""
     add_orbital_derivatives(part, state, values, weight, energy, sums)

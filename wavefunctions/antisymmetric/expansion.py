@@ -1,7 +1,8 @@
 """Φ = Σ_d c_d D↑ D↓. Each distinct occupation of one spin, a string, is a determinant with its own inverse.
 
-The node proximity is Σ_d |c_d D↑ D↓|² (Q↑ + Q↓) / |Φ|², with Q that of a string. See `core` for what each
-kernel must do.
+String s takes the columns o_s of A. It has the determinant D_s, the inverse M_s and the node proximity Q_s of
+`block`. Term d has the share φ_d = c_d D↑ D↓ / Φ, and a string has w_s = ∂lnΦ/∂lnD_s, the sum of its terms'
+shares. See `core` for the rest of the notation and for what each kernel must do.
 """
 
 from __future__ import annotations
@@ -46,7 +47,7 @@ class ExpansionState(NamedTuple):
     row_norms: Array  # (strings, up electrons + 1) the last is the proposed row's
     projections: Array  # (strings, up electrons)
     determinants: Array  # (2, strings) now, and after the proposed move
-    node_proximity: Array  # (2, strings) likewise
+    node_proximity: Array  # (2, strings) Q_s, likewise
     total: Array  # (2,) Φ, likewise
     shares: Array  # (3, strings) ∂lnΦ/∂lnD, then scratch
     squares: Array  # (2, up electrons, up electrons) scratch
@@ -79,22 +80,26 @@ class DeterminantSum(NamedTuple):
 
 @inlined
 def width(part: Antisymmetric, spin: int) -> int:
+    """width = the number of orbitals, as a string may take any of them."""
     return part.by_function.shape[2]
 
 
 @inlined
 def _strings_of(part: Antisymmetric, spin: int) -> range:
+    """strings = those from first_strings[spin] up to first_strings[spin + 1]."""
     return range(part.form.first_strings[spin], part.form.first_strings[spin + 1])
 
 
 @inlined
 def _gather(part: Antisymmetric, string: int, n: int, row: Array, out: Array) -> None:
+    """out = row[o_s]."""
     for j in range(n):
         out[j] = row[part.form.strings[string, j]]
 
 
 @kernel
 def _scatter(part: Antisymmetric, string: int, n: int, factor: Number, square: Array, out: Array) -> None:
+    """out[:, o_s] += factor · square."""
     for i in range(n):
         for j in range(n):
             out[i, part.form.strings[string, j]] += factor * square[i, j]
@@ -102,7 +107,7 @@ def _scatter(part: Antisymmetric, string: int, n: int, factor: Number, square: A
 
 @kernel
 def _add_up(part: Antisymmetric, own: ExpansionState, moving_spin: int) -> tuple[Number, Real]:
-    """Φ and the node proximity, with the proposed determinants for one spin or none."""
+    """Φ = Σ_d c_d D↑ D↓ and Q = Σ_d |φ_d|² (Q↑ + Q↓), with the proposed strings for one spin or none."""
     up, down = int(moving_spin == 0), int(moving_spin == 1)
     total, node_proximity = 0.0, splat(0.0)
     for d in range(len(part.form.terms)):
@@ -115,6 +120,7 @@ def _add_up(part: Antisymmetric, own: ExpansionState, moving_spin: int) -> tuple
 
 @inlined
 def _share_per_coefficient(part: Antisymmetric, own: ExpansionState, d: int, scale: Number) -> Number:
+    """φ_d/c_d = D↑ D↓ / Φ, where `scale` is 1/Φ."""
     return (
         own.determinants[_NOW, part.form.terms[d, 0]] * own.determinants[_NOW, part.form.terms[d, 1]] * scale
     )
@@ -122,6 +128,7 @@ def _share_per_coefficient(part: Antisymmetric, own: ExpansionState, d: int, sca
 
 @kernel
 def _fill_cofactors(part: Antisymmetric, state: FormState) -> None:
+    """G = Σ_s w_s M_s, each in its columns o_s. `shares[0]` gets w."""
     own, scale = state.own, reciprocal(state.own.total[_NOW])
     clear(own.shares)
     for d in range(len(part.form.terms)):
@@ -137,6 +144,7 @@ def _fill_cofactors(part: Antisymmetric, state: FormState) -> None:
 
 @kernel
 def factorise(part: Antisymmetric, state: FormState) -> None:
+    """D_s = det A[:, o_s] and M_s = A[:, o_s]⁻ᵀ for each string, and from them Φ, Q and G."""
     own = state.own
     for spin in range(2):
         first, n = spin_block(part, spin)
@@ -152,6 +160,7 @@ def factorise(part: Antisymmetric, state: FormState) -> None:
 
 @kernel
 def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
+    """Φ′/Φ and Q′, with D′_s = D_s (M_s)_i·A′_i[o_s] for each string of the electron's spin."""
     own, spin, row = state.own, spin_of(part, electron), state.columns[0]
     first, n = spin_block(part, spin)
     for s in _strings_of(part, spin):
@@ -167,11 +176,13 @@ def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Numbe
 
 @inlined
 def _take(pair: Array, moved: Mask) -> None:
+    """now ← proposed, in the lanes that moved."""
     pair[_NOW] = where(moved, pair[_PROPOSED], pair[_NOW])
 
 
 @kernel
 def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
+    """(M_s, D_s, Q_s, Φ) ← (M′_s, D′_s, Q′_s, Φ′) in the lanes that moved. G goes out of date."""
     own, spin = state.own, spin_of(part, electron)
     first, n = spin_block(part, spin)
     i = electron - first
@@ -185,6 +196,7 @@ def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) ->
 
 @kernel
 def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
+    """A_i ← orbitals in the lanes that moved, and G = Σ_s w_s M_s anew."""
     for k in range(len(orbitals)):
         state.proposed[k] = orbitals[k]
     propose(part, state, electron)
@@ -194,7 +206,11 @@ def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Arra
 
 @kernel
 def differentiate(part: Antisymmetric, state: FormState) -> None:
-    """The local value is Σ share × local over the strings, and both factors depend on the rows."""
+    """rows = Σ_s (dw_s M_s − w_s M_s Z_sᵀ M_s) with Z_s = Z[:, o_s], as both w and M depend on A.
+
+    A string's local value is L_s = tr(M_s Z_sᵀ), and that of Φ is L = Σ_s w_s L_s.
+    Then dw_s = Σ φ_d (L↑ + L↓ − L), over the string's terms.
+    """
     own, terms, along = state.own, part.form.terms, state.own.squares[0]
     shares, locals_, shifts, value = own.shares[0], own.shares[1], own.shares[2], 0.0
     clear(state.rows)
@@ -223,6 +239,7 @@ def differentiate(part: Antisymmetric, state: FormState) -> None:
 def add_derivatives(
     part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
+    """∂lnΦ/∂C = Xᵀ G for each spin, and then ∂lnΦ/∂c_d = D↑ D↓ / Φ."""
     first = add_orbital_derivatives(part, state, values, weight, energy, sums)
     scale = reciprocal(state.own.total[_NOW])
     for d in range(len(part.form.terms)):

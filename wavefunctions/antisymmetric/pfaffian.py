@@ -3,7 +3,8 @@
 A row of A is (p, q, unpaired). Without triplets, p vanishes for spin down and q for spin up. Then a row holds
 only the other, and Φ is the determinant of an antisymmetrised geminal power. Each row has a dual, such that
 M_ij = A_i·dual_j, and each unpaired orbital a unit vector as its own. V = M⁻ᵀ gives the ratio V_i·M′_i.
-See `core` for what each kernel must do.
+The node proximity is Q = Σ_{i<j} s_i s_j |V_ij|², where s_i is the scale of row i, and 1 on the border.
+See `core` for the rest of the notation and for what each kernel must do.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ class PfaffianState(NamedTuple):
     """The size of M is that of the electrons and the unpaired orbitals together."""
 
     duals: Array  # (size, orbitals)
-    scales: Array  # (size,) `_scale`. The node proximity is Σ_i<j scale_i scale_j |V_ij|².
+    scales: Array  # (size,) s
     inverse: Array  # (size, size) V
     squares: Array  # (2, size, size) scratch; the first holds the upper half of V after a proposed move
     pivots: Array
@@ -59,9 +60,7 @@ class Pfaffian(NamedTuple):
     n_derivatives: int
     n_unpaired: int
     triplets: bool
-    emphasis: (
-        np.ndarray
-    )  # (orbitals,) makes every full pair count alike in the node proximity, whatever its weight
+    emphasis: np.ndarray  # (orbitals,) makes every full pair count alike in Q, whatever its weight
 
     def make_state(self, part: Antisymmetric, kind: str) -> PfaffianState:
         n, (_, n_functions, n_orbitals) = part.n_up + part.n_down, part.by_function.shape
@@ -83,12 +82,13 @@ class Pfaffian(NamedTuple):
 
 @inlined
 def width(part: Antisymmetric, spin: int) -> int:
+    """width = the length of a row of A, for either spin."""
     return part.by_function.shape[2]
 
 
 @inlined
 def _partners(part: Antisymmetric, electron: int) -> tuple[int, int]:
-    """Where the electron's row of M, and so of V, is not zero."""
+    """(first, last), such that M_ij = V_ij = 0 unless first ≤ j < last."""
     size = part.n_up + part.n_down + part.form.n_unpaired
     if part.form.triplets:
         return 0, size
@@ -97,6 +97,7 @@ def _partners(part: Antisymmetric, electron: int) -> tuple[int, int]:
 
 @kernel
 def _scale(part: Antisymmetric, row: Array) -> Real:
+    """s_i = Σ_k emphasis_k |A_ik|²."""
     total = splat(0.0)
     for k in range(len(row)):
         total += part.form.emphasis[k] * squared_modulus(row[k])
@@ -105,6 +106,7 @@ def _scale(part: Antisymmetric, row: Array) -> Real:
 
 @kernel
 def _set_dual(part: Antisymmetric, electron: int, row: Array, moved: Mask, dual: Array) -> None:
+    """dual = (q, −p) in the lanes that moved. Without triplets it is −p for spin up, and q for spin down."""
     paired = len(row) - part.form.n_unpaired
     if part.form.triplets:
         for k in range(paired // 2):
@@ -118,6 +120,7 @@ def _set_dual(part: Antisymmetric, electron: int, row: Array, moved: Mask, dual:
 
 @inlined
 def _pair_with_all(part: Antisymmetric, duals: Array, electron: int, row: Array, out: Array) -> None:
+    """out_j = row·dual_j for the electron's partners j, and 0 for the rest and for itself."""
     first, last = _partners(part, electron)
     clear(out)
     apply(duals[first:], row, last - first, len(row), out[first:])
@@ -126,6 +129,7 @@ def _pair_with_all(part: Antisymmetric, duals: Array, electron: int, row: Array,
 
 @kernel
 def _combine_duals(part: Antisymmetric, duals: Array, weights: Array, out: Array) -> None:
+    """out_i = Σ_j weights_ij dual_j, over the partners of i."""
     for i in range(len(out)):
         first, last = _partners(part, i)
         apply_transposed(duals, weights[i], first, last, out.shape[1], out[i])
@@ -133,6 +137,7 @@ def _combine_duals(part: Antisymmetric, duals: Array, weights: Array, out: Array
 
 @kernel
 def factorise(part: Antisymmetric, state: FormState) -> None:
+    """M_ij = A_i·dual_j, V = M⁻ᵀ, G_i = Σ_j V_ij dual_j, and Q."""
     own, matrix, n, size = state.own, state.own.squares[0], len(state.rows), len(state.own.inverse)
     for i in range(n):
         _set_dual(part, i, state.rows[i], splat(1.0) > 0.0, own.duals[i])
@@ -155,6 +160,10 @@ def factorise(part: Antisymmetric, state: FormState) -> None:
 
 @kernel
 def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Number, Real]:
+    """Φ′/Φ = ρ_i with ρ = V M′_i, and Q′.
+
+    V′_kj = V_kj − t_k V_ij + t_j V_ik with t_k = (ρ_k − δ_ki)/ρ_i. Its upper half is kept for `accept`.
+    """
     own, size, i = state.own, len(state.own.inverse), electron
     inverse, new, projections = own.inverse, own.squares[0], state.columns[1]
     _pair_with_all(part, own.duals, i, state.proposed, state.columns[0])
@@ -177,6 +186,7 @@ def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Numbe
 
 @kernel
 def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) -> None:
+    """(V, dual_i, s_i) ← (V′, dual′_i, s′_i) in the lanes that moved. G goes out of date."""
     own, inverse = state.own, state.own.inverse
     for k in range(len(inverse)):
         for j in range(k + 1, len(inverse)):
@@ -188,6 +198,7 @@ def accept(part: Antisymmetric, state: FormState, electron: int, moved: Mask) ->
 
 @kernel
 def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Array, moved: Mask) -> None:
+    """A_i ← orbitals in the lanes that moved, and G_k = Σ_j V_kj dual_j anew."""
     for k in range(len(orbitals)):
         state.proposed[k] = orbitals[k]
     propose(part, state, electron)
@@ -197,7 +208,7 @@ def replace(part: Antisymmetric, state: FormState, electron: int, orbitals: Arra
 
 @kernel
 def differentiate(part: Antisymmetric, state: FormState) -> None:
-    """With Z = Y C and K_ij = Z_i·dual_j, the rows become V (K − Kᵀ) V duals + V dual(Z)."""
+    """rows = V (K − Kᵀ) V duals + V dual(Z), with K_ij = Z_i·dual_j."""
     own, n, size = state.own, len(state.rows), len(state.own.inverse)
     inverse, outer, middle = own.inverse, own.squares[0], own.squares[1]
     clear(middle)
@@ -225,7 +236,10 @@ def differentiate(part: Antisymmetric, state: FormState) -> None:
 def add_derivatives(
     part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> None:
-    """By the pairing of two functions it is Xᵀ V X."""
+    """O = Xᵀ V X by the pairing of two functions, for each block of spins.
+
+    By the unpaired orbitals, O = Xᵀ V with the border's columns of V and the spin-up rows.
+    """
     own, slot = state.own, 0
     for block in range(3 if part.form.triplets else 1):
         first, n = spin_block(part, block // 2)

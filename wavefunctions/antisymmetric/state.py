@@ -1,4 +1,8 @@
-"""What every form of Φ has: rows A = X C, where row i of X is the basis at electron i."""
+"""What every form of Φ has: rows A = X C, where row i of X is the basis at electron i.
+
+The cofactors are G = ∂lnΦ/∂A. The node proximity Q grows as 1/distance² towards a node of Φ.
+O = ∂lnΦ/∂p is the derivative by a parameter p.
+"""
 
 from __future__ import annotations
 
@@ -23,9 +27,9 @@ class Antisymmetric(NamedTuple):
 
 class FormState(NamedTuple):
     rows: Array  # (electrons, orbitals) A for `factorise`, and then scratch
-    cofactors: Array  # (electrons, orbitals) ∂lnΦ/∂A, after `factorise` or `replace`
+    cofactors: Array  # (electrons, orbitals) G, after `factorise` or `replace`
     operated: Array  # (electrons, orbitals) Y C
-    node_proximity: Array  # (1,) grows as 1/distance² towards a node
+    node_proximity: Array  # (1,) Q
     proposed: Array  # (orbitals,) the row of A after the proposed move
     columns: Array  # (2, enough) scratch
     own: Any  # what the form keeps
@@ -55,18 +59,19 @@ def make_state(part: Antisymmetric, kind: str) -> FormState:
 
 @inlined
 def spin_of(part: Antisymmetric, electron: int) -> int:
+    """σ = 0 for spin up, and 1 for spin down."""
     return int(electron >= part.n_up)
 
 
 @inlined
 def spin_block(part: Antisymmetric, spin: int) -> tuple[int, int]:
-    """The first electron of a spin, and their number."""
+    """(first electron, count) = (0, n↑) for spin up, and (n↑, n↓) for spin down."""
     return (0, part.n_up) if spin == 0 else (part.n_up, part.n_down)
 
 
 @inlined
 def add_derivative(derivative: Number, weight: Real, energy: Number, sums: np.ndarray, slot: int) -> None:
-    """With O = ∂lnΦ/∂p, add Σ weight O* to sums[0] and Σ weight energy O* to sums[1], over the lanes."""
+    """sums[0] += Σ weight O* and sums[1] += Σ weight energy O*, over the lanes."""
     weighted = weight * conjugate(derivative)
     sums[0, slot] += lane_sum(weighted)
     sums[1, slot] += lane_sum(weighted * energy)
@@ -76,7 +81,7 @@ def add_derivative(derivative: Number, weight: Real, energy: Number, sums: np.nd
 def add_matrix_derivatives(
     state: FormState, left: Array, right: Array, weight: Real, energy: Number, sums: np.ndarray, slot: int
 ) -> int:
-    """`add_derivative` for each element of leftᵀ · right, from `slot` on. Returns the next slot."""
+    """`add_derivative` for each O_kj = Σ_i left_ik right_ij, from `slot` on. Returns the next slot."""
     for k in range(left.shape[1]):
         for i in range(len(left)):
             state.columns[0, i] = left[i, k]
@@ -91,7 +96,7 @@ def add_matrix_derivatives(
 def add_orbital_derivatives(
     part: Antisymmetric, state: FormState, values: Array, weight: Real, energy: Number, sums: np.ndarray
 ) -> int:
-    """The derivatives by `by_function`, in its layout."""
+    """`add_derivative` for ∂lnΦ/∂C = Xᵀ G of each spin, laid out as `by_function`. Returns the next slot."""
     slot = 0
     for spin in range(2):
         first, n = spin_block(part, spin)

@@ -61,6 +61,7 @@ def _couple(couplings: Couplings, electron: int, own: Array, totals: Array, out:
 
 @kernel
 def _sum_by_spin(n_up: int, rows: Array, totals: Array) -> None:
+    """totals_σ = Σ rows_i, over the electrons i of spin σ."""
     clear(totals)
     for electron in range(len(rows)):
         for a in range(rows.shape[1]):
@@ -69,11 +70,13 @@ def _sum_by_spin(n_up: int, rows: Array, totals: Array) -> None:
 
 @inlined
 def rebuild_totals(couplings: Couplings, state: CollectiveState) -> None:
+    """totals_σ = Σ f(r_i), over the electrons i of spin σ."""
     _sum_by_spin(couplings.n_up, state.values, state.totals)
 
 
 @inlined
 def fill_field(couplings: Couplings, state: CollectiveState, electron: int) -> None:
+    """w_i = h + Σ_{j≠i} M f(r_j)."""
     _couple(couplings, electron, state.values[electron], state.totals, state.fields[electron])
     spin = int(electron >= couplings.n_up)
     for k in range(len(couplings.one_body)):
@@ -90,7 +93,7 @@ def fill_field(couplings: Couplings, state: CollectiveState, electron: int) -> N
 def collective_change(
     features: Features, scratch: FeatureScratch, state: CollectiveState, electron: int, position: Vector
 ) -> Real:
-    """The change of J if the electron moved to `position`, after `fill_field`."""
+    """ΔJ = w_i·(f(r) − f(r_i)) if electron i moved to r, after `fill_field`. `state.proposed` gets f(r)."""
     feature_values(features, scratch, position, state.proposed)
     change = 0.0
     for a in range(len(state.proposed)):
@@ -102,6 +105,7 @@ def collective_change(
 def accept_features(
     couplings: Couplings, state: CollectiveState, electron: int, values: Array, moved: Mask
 ) -> None:
+    """f(r_i) ← values in the lanes that moved, and the totals follow. The other electrons' fields do not."""
     for a in range(len(values)):
         new = where(moved, values[a], state.values[electron, a])
         state.totals[int(electron >= couplings.n_up), a] += new - state.values[electron, a]
@@ -119,7 +123,10 @@ def collective_at_adjoint(
     seed: Real,
     energy: Adjoint,
 ) -> Vector:
-    """Add `seed` times the derivatives of w_i·f(position). Returns the share of `position`."""
+    """With F = w_i·f(r):  w̄_i += seed f(r), and energy += seed ∂F at fixed w_i and r.
+
+    Returns the share of r, which is seed ∇F.
+    """
     feature_values(features, scratch, position, state.proposed)
     for a in range(len(state.proposed)):
         bar.fields[electron, a] += seed * state.proposed[a]
@@ -135,7 +142,7 @@ def collective_laplacian(
     particles: Array,
     log: Adjoint,
 ) -> Real:
-    """Σ_i ∇_i²J. All fields are filled, and the gradients of J at fixed h are added to `log`."""
+    """Σ_i ∇_i²J = Σ_i w_i·∇²f(r_i). All fields are filled, and log += ∂J at fixed h and M."""
     rebuild_totals(couplings, state)
     total = 0.0
     for electron in range(len(state.values)):
@@ -152,7 +159,7 @@ def collective_laplacian(
 def _add_coupling_derivatives(
     couplings: Couplings, state: CollectiveState, left: Array, factor: float, out: Array
 ) -> None:
-    """The derivatives of factor · Σ_i left_i·(w_i − h) by the values of M."""
+    """out += factor · ∂/∂M Σ_i Σ_{j≠i} left_i·M f(r_j), for each value of M."""
     for electron in range(len(left)):
         spin = int(electron >= couplings.n_up)
         for entry in range(len(couplings.entries)):
@@ -166,7 +173,7 @@ def _add_coupling_derivatives(
 def _one_body_adjoint(
     features: Features, couplings: Couplings, scratch: FeatureScratch, totals: Array, out: Adjoint
 ) -> None:
-    """The derivatives of h↑·totals↑ + h↓·totals↓ through h."""
+    """out += totals↑·∂h↑ + totals↓·∂h↓, by the coefficients and the nuclei."""
     for k in range(len(couplings.one_body)):
         for spin in range(2):
             out.parameters[couplings.one_body[k, 1 + spin]] += totals[spin, couplings.one_body[k, 0]]
@@ -196,7 +203,11 @@ def collective_kinetic_adjoint(
     energy: Adjoint,
     log: Adjoint,
 ) -> None:
-    """Add the derivatives of Σ_i (−½∇_i²J − D_i·∇_iJ) at fixed D = ∇ln|Ψ|, and pass w̄ back through w."""
+    """energy += ∂ Σ_i (−½∇_i²J − D_i·∇_iJ) at fixed D_i = ∇_i ln|Ψ|, which `log` holds.
+
+    w̄_i += −½∇²f − D_i·∇f, and all of w̄ is passed back: f̄_i = Σ_{j≠i} M w̄_j, and on to h and M.
+    `log` gets the derivatives of J through h and M. Those by M are added only `with_parameters`.
+    """
     for i in range(len(state.values)):
         feature_kinetic(features, scratch, particles[i], log.particles[i], state.proposed, bar.spare)
         for a in range(len(bar.spare)):

@@ -35,7 +35,7 @@ class FeatureScratch(NamedTuple):
 
 @inlined
 def _wave_sum(features: Features, scratch: FeatureScratch, g: int, weights: Array) -> tuple[Real, Real]:
-    """The weighted sum of wave g's two features, and its derivative by G·r."""
+    """s = w_cos cos G·r + w_sin sin G·r for wave g, and ds/d(G·r), after `fill_waves`."""
     wave = scratch.waves.values[g]
     even, odd = weights[features.first_wave + 2 * g], weights[features.first_wave + 2 * g + 1]
     return even * wave.real + odd * wave.imag, odd * wave.real - even * wave.imag
@@ -43,6 +43,7 @@ def _wave_sum(features: Features, scratch: FeatureScratch, g: int, weights: Arra
 
 @kernel
 def feature_values(features: Features, scratch: FeatureScratch, position: Vector, out: Array) -> None:
+    """out = f(r)."""
     clear(out)
     add_values(features.gaussians, scratch.harmonics, position, splat(1.0), out)
     fill_waves(features.waves, position, scratch.waves)
@@ -53,7 +54,7 @@ def feature_values(features: Features, scratch: FeatureScratch, position: Vector
 
 @kernel
 def feature_derivatives(features: Features, scratch: FeatureScratch, position: Vector, out: Array) -> None:
-    """The five rows of `out` get f, the components of ∇f, and ∇²f."""
+    """out = (f, ∂f/∂x, ∂f/∂y, ∂f/∂z, ∇²f), a row for each."""
     values_and_derivatives(features.gaussians, scratch.harmonics, position, out)
     fill_waves(features.waves, position, scratch.waves)
     for g in range(len(features.waves.vectors)):
@@ -73,7 +74,7 @@ def contract_features(
     seed: Real,
     adjoint: Adjoint,
 ) -> tuple[Vector, Real]:
-    """Gradient and Laplacian of weights·f. The nuclei and the strain get `seed` times its derivative."""
+    """∇F and ∇²F of F = weights·f(r). Also adjoint += seed ∂F, by the nuclei and the strain."""
     _, gradient, laplacian = contract(features.gaussians, scratch.harmonics, position, weights, seed, adjoint)
     fill_waves(features.waves, position, scratch.waves)
     for g in range(len(features.waves.vectors)):
@@ -108,7 +109,10 @@ def feature_kinetic_adjoint(
     kinetic_bar: Array,
     energy: Adjoint,
 ) -> Vector:
-    """The adjoint of `feature_values` and `feature_kinetic` together. Returns the electron's share."""
+    """energy += ∂(values_bar·f + kinetic_bar·(−½∇²f − drift·∇f)) at fixed drift.
+
+    It is the adjoint of `feature_values` and `feature_kinetic`. The electron's share is returned, not added.
+    """
     # The forward sweep has added this term's part of ln|Ψ| already.
     gradient, _ = kinetic_adjoint(
         features.gaussians, scratch.harmonics, position, drift, values_bar, kinetic_bar, energy, None

@@ -1,6 +1,8 @@
 """Jastrow terms of one distance: u(r) = Σ_{k≥3} c_k t^k with t = (1 − r/cutoff) / (1 + r/scale).
 
 u and its first two derivatives vanish at the cutoff, which in a cell lies inside the wrapped region.
+Here J = Σ_i Σ_{p>i} u_ip(|r_i − r_p|), where i is an electron, p is an electron or a nucleus, and u_ip sums
+the functions between them. Electron i takes part in U_i(r) = Σ_{p≠i} u_ip(|r − r_p|). Primes are d/dr.
 """
 
 from __future__ import annotations
@@ -29,18 +31,20 @@ class RadialTerms(NamedTuple):
 
 @inlined
 def _functions(terms: RadialTerms, electron: int, particle: int) -> tuple[int, int]:
+    """(first, last), such that u_ip = Σ u_f over first ≤ f < last."""
     spin = int(electron >= terms.n_up)
     return terms.functions[spin, particle, 0], terms.functions[spin, particle, 1]
 
 
 @inlined
 def _reaches(terms: RadialTerms, function: int, r: Real) -> bool:
+    """reaches = (r < cutoff) in any lane."""
     return any_lane(r * terms.shapes[function, 0] < 1.0)
 
 
 @inlined
 def _variable(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, Real, Real]:
-    """t and its three derivatives by r."""
+    """t = max(0, (1 − r/cutoff) / (1 + r/scale)), and t′, t″ and t‴."""
     per_cutoff, per_scale = terms.shapes[function, 0], terms.shapes[function, 1]
     q = 1.0 / (1.0 + r * per_scale)
     t = maximum(0.0, (1.0 - r * per_cutoff) * q)
@@ -51,7 +55,7 @@ def _variable(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, R
 
 @inlined
 def _evaluate(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, Real, Real]:
-    """u and its three derivatives by r. The compiler drops those that the caller ignores."""
+    """u = Σ_k c_k t^k, and u′, u″ and u‴. The compiler drops those that the caller ignores."""
     t, t1, t2, t3 = _variable(terms, function, r)
     p0 = p1 = p2 = p3 = 0.0
     for step in range(POWERS):
@@ -69,6 +73,7 @@ def _evaluate(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, R
 def _add_coefficient_derivatives(
     terms: RadialTerms, function: int, r: Real, u0_bar: Real, u1_bar: Real, u2_bar: Real, out: Array
 ) -> None:
+    """out_k += ∂(ū₀ u + ū₁ u′ + ū₂ u″)/∂c_k = ū₀ t^k + ū₁ (t^k)′ + ū₂ (t^k)″."""
     t, t1, t2, _ = _variable(terms, function, r)
     p0_bar, p1_bar, p2_bar = u0_bar * t * t, (u1_bar * t1 + u2_bar * t2) * t, u2_bar * t1 * t1
     power = t
@@ -79,7 +84,7 @@ def _add_coefficient_derivatives(
 
 @kernel
 def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vector) -> Real:
-    """The terms that involve `electron`, if it were at `position`."""
+    """U_i(r) = Σ_{p≠i} u_ip(|r − r_p|): the terms that involve electron i, if it were at r."""
     total = 0.0
     for particle in range(len(particles)):
         if particle != electron:
@@ -96,7 +101,7 @@ def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vec
 def radial_derivatives(
     terms: RadialTerms, particles: Array, electron: int, position: Vector
 ) -> tuple[Real, Vector, Real]:
-    """`radial_at` with its gradient and Laplacian."""
+    """U_i(r), ∇U_i = Σ_p u′ d/|d| and ∇²U_i = Σ_p (u″ + 2u′/|d|), with d = r − r_p."""
     value = gradient = laplacian = 0.0
     for particle in range(len(particles)):
         if particle != electron:
@@ -118,7 +123,7 @@ def radial_derivatives(
 
 @inlined
 def pair_term(terms: RadialTerms, electron: int, other: int, displacement: Vector) -> Real:
-    """The term of two electrons."""
+    """u_ij = u(|d|) for two electrons with the displacement d."""
     d = wrap(terms.lattice, displacement)
     return _evaluate(terms, _functions(terms, electron, other)[0], sqrt(dot(d, d)))[0]
 
@@ -133,7 +138,7 @@ def radial_at_adjoint(
     with_parameters: bool,
     adjoint: Adjoint,
 ) -> Vector:
-    """Add `seed` times the derivatives of `radial_at`. Returns the share of `position`."""
+    """adjoint += seed ∂U_i(r) at fixed r. Returns the share of r, which is seed ∇U_i."""
     total = 0.0
     for particle in range(len(particles)):
         if particle != electron:
@@ -157,7 +162,7 @@ def radial_at_adjoint(
 
 @kernel
 def radial_laplacian(terms: RadialTerms, particles: Array, log: Adjoint) -> Real:
-    """Σ_i ∇_i²J. The gradients of J are added to `log`."""
+    """Σ_i ∇_i²J = Σ_i Σ_{p≠i} (u″ + 2u′/r). Also log += ∂J, by the particles and the strain."""
     laplacian = 0.0
     for electron in range(terms.n_electrons):
         total = 0.0
@@ -183,7 +188,10 @@ def radial_laplacian(terms: RadialTerms, particles: Array, log: Adjoint) -> Real
 def radial_kinetic_adjoint(
     terms: RadialTerms, particles: Array, with_parameters: bool, energy: Adjoint, log: Adjoint
 ) -> None:
-    """Add the derivatives of Σ_i (−½∇_i²J − D_i·∇_iJ) at fixed D = ∇ln|Ψ|, which `log` holds."""
+    """energy += ∂ Σ_i (−½∇_i²J − D_i·∇_iJ) at fixed D_i = ∇_i ln|Ψ|, which `log` holds.
+
+    Derivatives by the coefficients are added only `with_parameters`, and then log += ∂J/∂c too.
+    """
     for electron in range(terms.n_electrons):
         total = 0.0
         for particle in range(electron + 1, len(particles)):

@@ -40,7 +40,10 @@ _SCALED_ERFC = _interpolate(lambda t: erfcx(1 / (t + _ERFC_CENTRE) - 3), 14, _ER
 
 @inlined
 def exp(x: Real) -> Real:
-    """eˣ for x < 700. It levels off at 2⁻³⁰⁰, so that products never become slow subnormal numbers."""
+    """eˣ = 2ⁿ 2ᶠ with n + f = x log₂e and |f| ≤ ½, for x < 700.
+
+    It levels off at 2⁻³⁰⁰, so that products never become slow subnormal numbers.
+    """
     scaled = maximum(-300.0, x * _LOG2_E)
     whole = rint(scaled)
     return polynomial(scaled - whole, _POWER_OF_TWO) * power_of_two(whole)
@@ -48,7 +51,7 @@ def exp(x: Real) -> Real:
 
 @inlined
 def unit_phase(turns: Real) -> Number:
-    """exp(2πi · turns)."""
+    """exp(2πi · turns) = (cos πx + i sin πx)², with x = turns − round(turns)."""
     x = turns - rint(turns)
     half = complex_from(polynomial(x * x, _COSINE), x * polynomial(x * x, _SINE))
     return half * half
@@ -56,5 +59,5 @@ def unit_phase(turns: Real) -> Number:
 
 @inlined
 def scaled_erfc(x: Real) -> Real:
-    """exp(x²) erfc(x) for 0 ≤ x ≤ 6. Beyond, where erfc is under 1e-16, it stays at its last value."""
+    """erfcx(x) = exp(x²) erfc(x) for 0 ≤ x ≤ 6. Beyond, where erfc is under 1e-16, it stays at erfcx(6)."""
     return polynomial(1.0 / (minimum(6.0, x) + 3.0) - _ERFC_CENTRE, _SCALED_ERFC)

@@ -1,4 +1,8 @@
-"""The Coulomb energy of electrons and nuclei, bare or as an Ewald sum, and its adjoint."""
+"""The Coulomb energy of electrons and nuclei, bare or as an Ewald sum, and its adjoint.
+
+Particle p, an electron or a nucleus, has the charge q_p. The charge density is ρ_G = Σ_p q_p exp(iG·r_p).
+One of each pair ±G has the weight w_G = 4π exp(−G²/4κ²) / (volume G²). A molecule has κ = 0 and no G.
+"""
 
 from __future__ import annotations
 
@@ -47,6 +51,10 @@ class CoulombScratch(NamedTuple):
 
 @inlined
 def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: Adjoint) -> Real:
+    """V_real = Σ_i Σ_{p>i} Σ_L q_i q_p erfc(κr)/r, with r = |r_i − r_p − L| for electron i and image L.
+
+    `with_adjoint`, energy += ∂V_real.
+    """
     total = 0.0
     for electron in range(coulomb.n_electrons):
         for particle in range(electron + 1, len(particles)):
@@ -71,6 +79,7 @@ def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: 
 
 @inlined
 def _reciprocal_space(coulomb: Coulomb, particles: Array, scratch: CoulombScratch) -> Real:
+    """V_waves = Σ_G w_G |ρ_G|². It leaves the electrons' density in `scratch`."""
     clear(scratch.electron_density)
     for electron in range(coulomb.n_electrons):
         fill_waves(coulomb.waves, particles[electron], scratch.waves)
@@ -88,6 +97,11 @@ def _reciprocal_space(coulomb: Coulomb, particles: Array, scratch: CoulombScratc
 def _reciprocal_space_adjoint(
     coulomb: Coulomb, particles: Array, scratch: CoulombScratch, energy: Adjoint
 ) -> None:
+    """energy += ∂V_waves, after `_reciprocal_space`.
+
+    By r_p that is 2 q_p Σ_G w_G Im(ρ_G exp(−iG·r_p)) G.
+    By the strain it is Σ_G w_G |ρ_G|² ((1/(2κ²) + 2/G²) G ⊗ G − 1).
+    """
     for particle in range(len(particles)):
         fill_waves(coulomb.waves, particles[particle], scratch.waves)
         gradient = 0.0
@@ -108,6 +122,7 @@ def _reciprocal_space_adjoint(
 def coulomb_energy(
     coulomb: Coulomb, particles: Array, scratch: CoulombScratch, with_adjoint: bool, energy: Adjoint
 ) -> Real:
+    """V = V_real + V_waves + constant. `with_adjoint`, energy += ∂V."""
     total = coulomb.constant + _real_space(coulomb, particles, with_adjoint, energy)
     total += _reciprocal_space(coulomb, particles, scratch)
     if with_adjoint:

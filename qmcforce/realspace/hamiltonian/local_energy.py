@@ -1,6 +1,7 @@
 """The local energy ĤΨ/Ψ, and the reverse sweep that differentiates its real part and ln|Ψ|.
 
 E = Σ_i B_i·Y_i − ½ Σ_i (∇_i²J + |∇_iJ|²) + V, where Y_i = −½∇²χ − ∇_iJ·∇χ plus the non-local part.
+Here Ψ = e^J Φ, X_i = χ(r_i) is the basis at electron i, B = ∂lnΦ/∂X, and V is all of the local potential.
 """
 
 from __future__ import annotations
@@ -62,7 +63,10 @@ def make_tape(trial: Trial, hamiltonian: Hamiltonian) -> Tape:
 def local_energy(
     trial: Trial, hamiltonian: Hamiltonian, walkers: Walkers, tape: Tape, rotations: Array, with_adjoint: bool
 ) -> Number:
-    """The forward sweep. It also rebuilds the inverse matrices, so rounding errors cannot build up."""
+    """The forward sweep: E = Σ_i B_i·Y_i − ½ Σ_i (∇_i²J + |∇_iJ|²) + V.
+
+    It also rebuilds the inverse matrices, so rounding errors cannot build up.
+    """
     jastrow, particles, potential = trial.jastrow, walkers.particles, hamiltonian.pseudopotential
     clear_adjoint(tape.energy)
     clear_adjoint(tape.log)
@@ -96,7 +100,7 @@ def reverse_sweep(
     rotations: Array,
     with_parameters: bool,
 ) -> None:
-    """Complete `tape.energy` and `tape.log`, after a forward sweep with `with_adjoint`."""
+    """tape.energy = ∂ Re E and tape.log = ∂ ln|Ψ|, completing a forward sweep with `with_adjoint`."""
     jastrow, particles, potential = trial.jastrow, walkers.particles, hamiltonian.pseudopotential
     energy, log = tape.energy, tape.log
     local_value_adjoint(trial.antisymmetric, walkers.antisymmetric, tape.values_bar, tape.operated)

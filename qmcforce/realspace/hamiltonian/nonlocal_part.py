@@ -1,7 +1,8 @@
 """The non-local pseudopotential as a one-body operator on the basis, and its adjoint.
 
 Y_i gains Σ_q w_q exp(ΔJ_q) χ(r_q), with the points r_q on a sphere through the electron and
-w_q = Σ_l (2l + 1) v_l(r) P_l(cos θ_q) / n_points.
+w_q = Σ_l (2l + 1) v_l(r) P_l(cos θ_q) / n_points. ΔJ_q = J_i(r_q) − J_i(r_i), where J_i(r) is the part of J
+that involves electron i, if it were at r. Φ_q is Φ with that electron at r_q.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ from qmcforce.wavefunctions.trial import Trial, Walkers
 
 @inlined
 def angular_weight(spheres: Spheres, i: int, slot: int, cosine: Real) -> tuple[Real, Real, Real]:
-    """w_q, and its derivatives by r and by cos θ."""
+    """w_q = Σ_l (2l + 1) v_l(r) P_l(cos θ) / n_points, and its derivatives by r and by cos θ."""
     weight = by_radius = by_cosine = 0.0
     previous, legendre, derivative = 0.0, 1.0, 0.0
     for l in range(spheres.strengths.shape[2]):
@@ -39,7 +40,7 @@ def angular_weight(spheres: Spheres, i: int, slot: int, cosine: Real) -> tuple[R
 
 @kernel
 def _ratio_at(trial: Trial, walkers: Walkers, i: int, position: Vector, scratch: Array) -> Real:
-    """Re Φ′/Φ, right after `refresh`."""
+    """Re Φ_q/Φ = Re B_i·χ(r_q) with B = ∂lnΦ/∂X, right after `refresh`."""
     state = walkers.antisymmetric
     clear(scratch)
     add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), scratch)
@@ -58,6 +59,10 @@ def add_nonlocal(
     operated: Array,
     scratch: Array,
 ) -> None:
+    """Y_i += Σ_q w_q exp(ΔJ_q) χ(r_q), over each of the electron's spheres. `spheres` keeps exp(ΔJ_q).
+
+    With determinant locality, ΔJ_q = 0 where w_q Re Φ_q/Φ ≥ 0, which is where a projection cannot hop.
+    """
     jastrow, particles = trial.jastrow, walkers.particles
     points, with_jastrow = potential.points, jastrow.present
     before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0)
@@ -89,6 +94,7 @@ def _jastrow_at_adjoint(
     with_parameters: bool,
     energy: Adjoint,
 ) -> Vector:
+    """energy += seed ∂J_i(r) at fixed r, where `bar` takes the field's share. Returns seed ∇J_i."""
     jastrow = trial.jastrow
     gradient = radial_at_adjoint(
         jastrow.radial, walkers.particles, i, position, seed, with_parameters, energy
@@ -111,6 +117,10 @@ def nonlocal_adjoint(
     with_parameters: bool,
     energy: Adjoint,
 ) -> None:
+    """energy += ∂ Re Σ_q w_q exp(ΔJ_q) Ȳ_i·χ(r_q) at fixed Ȳ: the adjoint of `add_nonlocal`.
+
+    The points r_q = R + |r_i − R| n_q follow the nucleus R and the electron, in fixed directions n_q.
+    """
     electron = walkers.particles[i]
     points, with_jastrow = potential.points, trial.jastrow.present
     total = splat(0.0)

@@ -51,6 +51,7 @@ class Spheres(NamedTuple):
 
 @inlined
 def _channel(potential: Pseudopotential, atom: int, channel: int, r: Real) -> tuple[Real, Real]:
+    """v(r) = Σ c r^(n − 1) exp(−α r²), and dv/dr, for whole n ≥ 0."""
     value = slope = 0.0
     per_r = 1.0 / r
     for k in range(potential.channels[atom, channel], potential.channels[atom, channel + 1]):
@@ -65,7 +66,7 @@ def _channel(potential: Pseudopotential, atom: int, channel: int, r: Real) -> tu
 
 @kernel
 def local_part(potential: Pseudopotential, particles: Array, spheres: Spheres, energy: Adjoint) -> Real:
-    """The local channel's energy, with its derivatives added to `energy`. Also fills `spheres`."""
+    """V = Σ_i Σ_sites v_local(|r_i − R_site|) within its reach, and energy += ∂V. Also fills `spheres`."""
     total = 0.0
     n_electrons = len(spheres.counts)
     for i in range(n_electrons):

@@ -20,12 +20,16 @@ ICOSAHEDRON = np.array(  # exact up to l = 5
 
 @inlined
 def _cross(a: Vector, b: Vector) -> Vector:
+    """c = a × b."""
     return vector(a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x)
 
 
 @inlined
 def rotate(quaternion: Array, point: Vector) -> Vector:
-    """Four independent normal numbers make a uniformly distributed rotation."""
+    """p′ = p + 2 v × (v × p + s p) / (s² + |v|²), for the point p and the quaternion (s, v).
+
+    Four independent normal numbers make a uniformly distributed rotation.
+    """
     scalar, axis = quaternion[0], vector(quaternion[1], quaternion[2], quaternion[3])
     turned = _cross(axis, _cross(axis, point) + scalar * point)
     return point + turned * (2.0 / (scalar * scalar + dot(axis, axis)))

@@ -3,6 +3,8 @@
 The drift is limited as by Umrigar, Nightingale and Runge (JCP 99, 2865, 1993). Branching cuts the local
 energy off as by Zen et al. (PRB 93, 241118, 2016), and each electron has its own T-move (Casula et al.,
 JCP 132, 154113, 2010). Both keep the energy of distant fragments additive.
+
+τ is the time step, v = ∇ln|Ψ| the drift velocity, and Γ_ik the rate of a hop, as in `neighbours`.
 """
 
 from __future__ import annotations
@@ -46,12 +48,13 @@ _CUTOFF = 0.2  # times √(electrons / τ), in hartree
 
 @inlined
 def _drift_step(velocity: Vector, tau: float) -> Vector:
-    """τv, but never longer than 2√τ, since v diverges at a node."""
+    """D(v) = 2τv / (1 + √(1 + τv²)). It is near τv, but never longer than 2√τ, as v diverges at a node."""
     return velocity * (2.0 * tau / (1.0 + sqrt(1.0 + tau * dot(velocity, velocity))))
 
 
 @kernel
 def _take_spare(rows: Array, i: int, moved: Mask) -> None:
+    """rows[i] ← the spare last row, in the lanes that moved."""
     for part in range(rows.shape[1]):
         for k in range(rows.shape[2]):
             rows[i, part, k] = where(moved, rows[len(rows) - 1, part, k], rows[i, part, k])
@@ -59,6 +62,11 @@ def _take_spare(rows: Array, i: int, moved: Mask) -> None:
 
 @kernel
 def _diffuse(trial: Trial, tau: float, walkers: Walkers, work: Workspace, time_left: float) -> None:
+    """Try r′ = r + D(v) + ξ for each electron, where ξ is normal with the variance τ.
+
+    It is accepted with p = min(1, |Ψ′/Ψ|² exp((ξ² − |r − r′ − D(v′)|²)/2τ)), or 0 unless Re Ψ′/Ψ > 0.
+    `work.diffusion` gains Σ p ξ² and Σ ξ², over the electrons and the lanes.
+    """
     table, spare = work.neighbours, len(work.idle)
     accepted = proposed = splat(0.0)
     for i in range(len(work.idle)):
@@ -86,7 +94,7 @@ def _diffuse(trial: Trial, tau: float, walkers: Walkers, work: Workspace, time_l
 
 @kernel
 def _t_moves(trial: Trial, tau: float, walkers: Walkers, work: Workspace, determinant_locality: bool) -> None:
-    """After `weigh`. Each electron stays with weight 1, or hops with weight τ × rate."""
+    """After `weigh`, each electron in turn hops to its point k with p = τΓ_ik / (1 + τ Σ_k Γ_ik)."""
     table = work.neighbours
     for i in range(len(work.idle)):
         if table.counts[i]:
@@ -102,7 +110,11 @@ def _t_moves(trial: Trial, tau: float, walkers: Walkers, work: Workspace, determ
 def propagate_by_diffusion(
     trial: Trial, hamiltonian: Hamiltonian, rules: Rules, walkers: Walkers, work: Workspace
 ) -> tuple[Real, Real, Real]:
-    """Returns the final weight w, and the time averages of w and of w (E_L − reference)."""
+    """At each step, make T-moves, diffuse, and set w ← w exp(−½ τ_eff (S + S′)).
+
+    S and S′ are E_L − reference before and after, cut off at ±0.2 √(electrons/τ). τ_eff = τ Σ p ξ² / Σ ξ²
+    over all moves so far. Returns the final weight w, and the time averages of w and of w (E_L − reference).
+    """
     table, potential, tau = work.neighbours, hamiltonian.pseudopotential, rules.step
     steps, limit = round(rules.duration / tau), _CUTOFF * math.sqrt(len(work.idle) / tau)
     weight, weights, energies, last = splat(1.0), splat(0.0), splat(0.0), splat(0.0)

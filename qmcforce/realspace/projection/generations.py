@@ -31,7 +31,11 @@ class History(NamedTuple):
 
 @kernel
 def reconfigure(weights: np.ndarray, walkers: np.ndarray, offset: float, parents: np.ndarray) -> bool:
-    """Draw as many walkers as there are, in proportion to their weights, at evenly spaced marks."""
+    """Parent k = the first walker α with w_0 + … + w_α ≥ (k + offset) Σw / count: a comb of even teeth.
+
+    So walkers are drawn in proportion to their weights (Nakano et al., JCP 152, 204121, 2020, Eq. 24).
+    Returns False, and draws none, unless Σw is finite and positive.
+    """
     count, total = weights.size, 0.0
     for k in range(count):
         total += weights[k // WIDTH, k % WIDTH]
@@ -50,7 +54,10 @@ def reconfigure(weights: np.ndarray, walkers: np.ndarray, offset: float, parents
 
 @inlined
 def _sort_core_first(trial: Trial, rules: Rules, particles: Array, idle: Array) -> None:
-    """Electrons of a spin are alike, so put the fast ones of all lanes on the same clocks."""
+    """(r_i, idle_i) ← the same, sorted by `core_distance` within each spin.
+
+    Electrons of a spin are alike, and this puts the fast ones of all lanes on the same clocks.
+    """
     lattice, nuclei = trial.basis.lattice, trial.basis.centres
     for last in range(1, len(idle)):
         for i in range(last, trial.antisymmetric.n_up if last >= trial.antisymmetric.n_up else 0, -1):
@@ -66,7 +73,10 @@ def _sort_core_first(trial: Trial, rules: Rules, particles: Array, idle: Array) 
 def run_generations(
     trial: Trial, hamiltonian: Hamiltonian, rules: Rules, walkers: Walkers, work: Workspace, history: History
 ) -> None:
-    """It stops early if a weight is not finite, and leaves the later weights at zero."""
+    """In each generation, propagate every walker from w = 1 for `rules.duration`, and then `reconfigure`.
+
+    It stops early if a weight is not finite, and leaves the later weights at zero.
+    """
     particles, n_electrons = walkers.particles, len(work.idle)
     for generation in range(len(history.walkers)):
         for pack in range(len(history.parents)):

@@ -6,6 +6,8 @@ leaves the local energy as in the continuum, except where it is bounded from bel
 
 Each electron has one Poisson clock for all eight lanes, as fast as its fastest lane, and a slower lane lets
 some ticks pass. So the lanes move the same electron, and each still follows its own exact process.
+
+The notation is that of `neighbours`. The fine grid has the spacing a, and any coarse grid a′.
 """
 
 from __future__ import annotations
@@ -49,7 +51,7 @@ from qmcforce.wavefunctions.trial import Trial, Walkers
 
 @kernel
 def core_distance(rules: Rules, lattice: Lattice, nuclei: np.ndarray, position: Vector) -> Real:
-    """The least (r / core radius)² over the nuclei that have a fine grid."""
+    """s(r) = min_I (|r − R_I| / core radius_I)², over the nuclei that have a fine grid."""
     least = splat(np.inf)
     for atom in range(len(nuclei)):
         if rules.core_radii[atom]:
@@ -62,7 +64,11 @@ def core_distance(rules: Rules, lattice: Lattice, nuclei: np.ndarray, position: 
 def lay_grids(
     rules: Rules, lattice: Lattice, nuclei: np.ndarray, table: Neighbours, turn: Array, i: int, origin: Vector
 ) -> None:
-    """The two grids share the Laplacian by a function of the hop's midpoint, which keeps H symmetric."""
+    """r_ik = r_i ± a n along each turned axis n, with t_ik = p/2a² (Eq. 7), and likewise (1 − p)/2a′².
+
+    The two grids share the Laplacian by p = (1 − min(1, s)²)² at the hop's midpoint, which keeps H symmetric.
+    With one grid, p = 1.
+    """
     table.counts[i] = 0
     double = rules.coarse_step > rules.step
     for grid in range(1 + double):
@@ -80,11 +86,12 @@ def lay_grids(
 
 @kernel
 def potential_bound(rules: Rules, lattice: Lattice, particles: Array, table: Neighbours) -> Real:
-    """What the local energy gains when each electron's regularised potential is bounded from below.
+    """ΔE = Σ_i max(0, floor_i − regulariser_i): the local energy's gain when the potential is bounded below.
 
-    Within a/3 of a nucleus the bound is −3Z/a, after Casula, Moroni, Sorella and Filippi (JCP 132, 154113,
-    2010). An exact cusp makes the potential that deep, so a good function keeps its zero variance. Elsewhere
-    the regularisation may lower the potential by 3/a², a limit that it reaches only right at a node.
+    Within a/3 of a nucleus, floor_i = Z/r − 3Z/a. That bounds the regularised −Z/r by −3Z/a, after Casula,
+    Moroni, Sorella and Filippi (JCP 132, 154113, 2010). An exact cusp makes the potential that deep, so a
+    good function keeps its zero variance. Elsewhere floor_i = −3/a². That is reached only where the kinetic
+    energy diverges: right at a node, or within about a²/6 of an electron of the other spin.
     """
     gain, n_electrons, radius = 0.0, len(table.counts), rules.step / 3
     for i in range(n_electrons):
@@ -100,6 +107,7 @@ def potential_bound(rules: Rules, lattice: Lattice, particles: Array, table: Nei
 
 @inlined
 def _pick(rates: np.ndarray, mark: float) -> int:
+    """i = the first index with rates[0] + … + rates[i] > mark, or else the last."""
     for i in range(len(rates) - 1):
         mark -= rates[i]
         if mark < 0:
@@ -111,7 +119,12 @@ def _pick(rates: np.ndarray, mark: float) -> int:
 def propagate_on_lattice(
     trial: Trial, hamiltonian: Hamiltonian, rules: Rules, walkers: Walkers, work: Workspace
 ) -> tuple[Real, Real, Real]:
-    """Returns the final weight w, and the time averages of w and of w (E_L − reference)."""
+    """Wait for Δt = −ln u / Σ_i C_i, with w ← w exp(−Δt (E_L − reference)), then hop, until the time is up.
+
+    u is uniform, and C_i is the largest Σ_k Γ_ik of the lanes. The tick is electron i's in proportion to C_i.
+    It hops to point k with the probability Γ_ik/C_i, and gets new axes whether it hops or not.
+    Returns the final weight w, and the time averages of w and of w (E_L − reference).
+    """
     table, particles, lattice = work.neighbours, walkers.particles, trial.basis.lattice
     potential, n_electrons = hamiltonian.pseudopotential, len(table.counts)
     weight, integral, time_left = splat(1.0), splat(0.0), rules.duration

@@ -2,6 +2,10 @@
 
 A row depends on one electron's position alone. So after a move the basis is evaluated for that electron only,
 and all ratios Ψ(x′)/Ψ(x), drifts and kinetic energies follow as inner products.
+
+Ψ = e^J Φ. Φ is made of orbitals φ. Electron i at r has the part J_i(r) = U_i(r) + w_i·f(r) of J: radial
+terms, and the features f in the others' field. A hop to its point k, at r_ik, has the amplitude
+t_ik = −⟨x′|H|x⟩ and the rate Γ_ik. Equation numbers are those of Nakano et al., JCP 152, 204121 (2020).
 """
 
 from __future__ import annotations
@@ -85,7 +89,7 @@ def make_neighbours(trial: Trial, walkers: Walkers, spheres: Spheres) -> Neighbo
 
 @kernel
 def describe(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, place: int) -> None:
-    """Fill the own rows at `place` as if electron i were at `position`."""
+    """own rows = (φ, ∇φ, ∇²φ) and (f, ∇f, ∇²f) at `place`, as if electron i were at `position`."""
     values_and_derivatives(trial.basis, walkers.scratch.harmonics, position, table.functions)
     for part in range(5):
         to_orbitals(trial.antisymmetric, i, table.functions[part], table.own_orbitals[place, part])
@@ -96,7 +100,11 @@ def describe(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position
 def own_terms(
     trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, place: int
 ) -> tuple[Number, Real, Vector, Real]:
-    """After `describe` and `fill_field`: Φ′/Φ, the electron's part of J, ∇ln|Ψ| and Re −½∇²Ψ/Ψ there."""
+    """Φ′/Φ, J_i, the drift v = ∇ln|Ψ| and T = Re −½∇²Ψ/Ψ, if electron i were at `position`.
+
+    With g = Re ∇Φ/Φ:  v = g + ∇J  and  −2T = Re ∇²Φ/Φ + ∇²J + ∇J·(∇J + 2g).
+    It needs `describe` and `fill_field` first.
+    """
     part, state, rows = trial.antisymmetric, walkers.antisymmetric, table.own_orbitals[place]
     ratio = ratio_with(part, state, i, rows[0])
     scale = reciprocal(ratio)
@@ -119,6 +127,7 @@ def own_terms(
 
 @inlined
 def add_point(table: Neighbours, i: int, position: Vector, amplitude: Real) -> None:
+    """(r_ik, t_ik) = (position, amplitude), for the next free k."""
     table.points[i, table.counts[i]], table.amplitudes[i, table.counts[i]] = position, amplitude
     table.counts[i] += 1
 
@@ -127,7 +136,11 @@ def add_point(table: Neighbours, i: int, position: Vector, amplitude: Real) -> N
 def complete_points(
     trial: Trial, walkers: Walkers, table: Neighbours, spheres: Spheres, rule: np.ndarray, turn: Array, i: int
 ) -> None:
-    """Add the pseudopotentials' points to the lattice's, and evaluate the wavefunction's parts at all."""
+    """Add the pseudopotentials' points to the lattice's, and evaluate φ, f and U_i at all.
+
+    A sphere round the nucleus R has r_ik = R + |r_i − R| n_q, for each direction n_q of the turned rule,
+    with t_ik = −`angular_weight`.
+    """
     table.counts[i] = table.lattice_counts[i]
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
@@ -148,7 +161,12 @@ def complete_points(
 
 @kernel
 def weigh(trial: Trial, walkers: Walkers, table: Neighbours, determinant_locality: bool) -> Real:
-    """Fill in the rates of all hops. Returns the kinetic and non-local parts of the local energy."""
+    """Fill in the rates Γ_ik = max(0, h_ik), with h_ik = t_ik Re Ψ(x′)/Ψ(x) (Eqs. 17 and 21, γ = 0).
+
+    Returns Σ_i (T_i − Σ_spheres h_ik), the kinetic and non-local parts of the local energy. With determinant
+    locality, a negative h_ik has Φ in place of Ψ. The regulariser is T_i − Σ_lattice (t_ik − Γ_ik): what
+    Eq. 8 and the lattice's sign flips add to the electron's potential.
+    """
     energy = 0.0
     for i in range(len(table.counts)):
         fill_field(trial.jastrow.couplings, walkers.collective, i)
@@ -177,7 +195,10 @@ def weigh(trial: Trial, walkers: Walkers, table: Neighbours, determinant_localit
 
 @inlined
 def choose_hop(table: Neighbours, i: int, position: Vector, mark: Real) -> tuple[Vector, Mask]:
-    """The point at which the summed rates pass a positive `mark`. If they never do, the electron stays."""
+    """r = r_ik for the first k with Γ_i0 + … + Γ_ik > mark, which must be positive, and whether there is one.
+
+    If there is none, the electron stays.
+    """
     for k in range(table.counts[i]):
         position = where((mark > 0.0) & (mark < table.rates[i, k]), table.points[i, k], position)
         mark -= table.rates[i, k]
@@ -186,7 +207,7 @@ def choose_hop(table: Neighbours, i: int, position: Vector, mark: Real) -> tuple
 
 @inlined
 def settle(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, moved: Mask) -> None:
-    """Move electron i in some lanes, once its own rows describe it there."""
+    """r_i ← position in the lanes that moved, for both Φ and J, once the own rows describe it there."""
     replace(trial.antisymmetric, walkers.antisymmetric, i, table.own_orbitals[i, 0], moved)
     accept_features(trial.jastrow.couplings, walkers.collective, i, table.own_features[i, 0], moved)
     walkers.particles[i] = where(moved, position, walkers.particles[i])
@@ -194,7 +215,10 @@ def settle(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: 
 
 @kernel
 def hop(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, moved: Mask) -> None:
-    """Carry out `choose_hop`'s choice. All tables stay valid but the points of electron i."""
+    """r_i ← position, as `choose_hop` chose. All tables stay valid but the points of electron i.
+
+    For that, each other electron j has U_j(r_jk) += u(|r_jk − position|) − u(|r_jk − old r_i|).
+    """
     radial, origin = trial.jastrow.radial, walkers.particles[i]
     for other in range(len(table.counts) if trial.jastrow.present else 0):
         for k in range(table.counts[other] if other != i else 0):

@@ -1,6 +1,7 @@
 """Random numbers drawn inside a kernel, which cannot know beforehand how many it will need.
 
 Each lane has its own SFC64 generator, seeded by NumPy and giving the same bits as NumPy's.
+u₁, u₂, … are its uniform numbers, in the order that they are drawn.
 """
 
 from __future__ import annotations
@@ -28,7 +29,7 @@ def make_stream(seeds: np.random.SeedSequence) -> RandomStream:
 
 @kernel
 def uniform(stream: RandomStream) -> Real:
-    """Strictly between 0 and 1."""
+    """u = (n + ½)/2⁵², where n is the top 52 of the next 64 bits. It lies strictly between 0 and 1."""
     state, bits = stream.state, np.uint64
     for lane in range(WIDTH):
         a, b, c, counter = state[0, lane], state[1, lane], state[2, lane], state[3, lane]
@@ -43,13 +44,14 @@ def uniform(stream: RandomStream) -> Real:
 
 @inlined
 def shared_uniform(stream: RandomStream) -> float:
-    """One number for all lanes."""
+    """u = the first lane's number, for all lanes. Every lane's generator advances."""
     uniform(stream)
     return stream.by_lane[0]
 
 
 @kernel
 def _rayleigh(stream: RandomStream) -> Real:
+    """ρ = √(−2 ln u)."""
     uniform(stream)
     for lane in range(WIDTH):
         stream.by_lane[lane] = math.log(stream.by_lane[lane])
@@ -58,7 +60,7 @@ def _rayleigh(stream: RandomStream) -> Real:
 
 @kernel
 def normal_vector(stream: RandomStream) -> Vector:
-    """By Box and Muller's method."""
+    """(x, y, z) by Box and Muller: x + iy = √(−2 ln u₁) exp(2πi u₂) and z = √(−2 ln u₃) cos 2πu₄."""
     first = _rayleigh(stream) * unit_phase(uniform(stream))
     second = _rayleigh(stream) * unit_phase(uniform(stream))
     return vector(first.real, first.imag, second.real)
@@ -66,7 +68,7 @@ def normal_vector(stream: RandomStream) -> Vector:
 
 @kernel
 def draw_rotation(stream: RandomStream, quaternion: Array) -> None:
-    """A point of the unit 3-sphere, uniformly."""
+    """q₀ + iq₁ = √u₁ exp(2πi u₂) and q₂ + iq₃ = √(1 − u₁) exp(2πi u₃): uniform on the unit 3-sphere."""
     share = uniform(stream)
     first = sqrt(share) * unit_phase(uniform(stream))
     second = sqrt(1.0 - share) * unit_phase(uniform(stream))

@@ -42,6 +42,6 @@ class Workspace(NamedTuple):
 
 @inlined
 def potential_energy(hamiltonian: Hamiltonian, particles: Array, work: Workspace) -> Real:
-    """All that is local. It also brings the spheres up to date."""
+    """V = V_Coulomb + the pseudopotentials' local channels. It also brings the spheres up to date."""
     coulomb = coulomb_energy(hamiltonian.coulomb, particles, work.coulomb, False, work.unused_adjoint)
     return coulomb + local_part(hamiltonian.pseudopotential, particles, work.spheres, work.unused_adjoint)

@@ -47,6 +47,10 @@ def run_chain(
     randoms: Randoms,
     records: Records,
 ) -> None:
+    """For each sample, `sweep` and then record E = Re ĤΨ/Ψ, Q, W = 1/(1 + ε²Q) and what else has columns.
+
+    Q is the node proximity, and W the weight that undoes the guiding function. See `metropolis`.
+    """
     with_parameters = records.parameter_slopes.shape[2] > 0
     with_slopes = records.slopes.shape[2] > 0
     with_adjoint = with_slopes or with_parameters

@@ -1,8 +1,8 @@
-"""Single-electron Metropolis moves under the guiding density |Ψ|² (1 + Q/Q₀).
+"""Single-electron Metropolis moves under the guiding density |Ψ|² (1 + ε²Q).
 
-Q grows as 1/distance² towards a node, so the guiding density stays finite there, and the weight
-1/(1 + Q/Q₀) makes every force estimator bounded. This is the reweighting of Attaccalite and Sorella,
-PRL 100, 114501 (2008), with a smooth switch and their exponent θ at ½.
+The node proximity Q grows as 1/distance² towards a node, and takes over beyond Q₀ = 1/ε². So the guiding
+density stays finite there, and the weight W = 1/(1 + ε²Q) makes every force estimator bounded. This is the
+reweighting of Attaccalite and Sorella, PRL 100, 114501 (2008), with a smooth switch and their θ at ½.
 """
 
 from __future__ import annotations
@@ -43,11 +43,13 @@ class Moves(NamedTuple):
 
 @inlined
 def guiding_weight(moves: Moves, node_proximity: Real) -> Real:
+    """W = 1/(1 + ε²Q)."""
     return 1.0 / (1.0 + moves.epsilon_squared * node_proximity)
 
 
 @inlined
 def _spread(trial: Trial, moves: Moves, position: Vector) -> Real:
+    """σ²(r) = min_I (|r − R_I|² + core_I²), over the nuclei."""
     nearest = np.inf
     for atom in range(len(moves.squared_cores)):
         d = wrap(trial.basis.lattice, position - row(trial.basis.centres, atom))
@@ -57,7 +59,10 @@ def _spread(trial: Trial, moves: Moves, position: Vector) -> Real:
 
 @kernel
 def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Array, uniforms: Array) -> Real:
-    """Try to move each electron once. Returns the number of moves accepted."""
+    """Try r′ = r + step σ(r) ξ for each electron once, with a normal ξ. Returns the number of moves accepted.
+
+    The odds are |Ψ′/Ψ|² (W/W′) (σ/σ′)³ exp(½ξ² (1 − σ²/σ′²)), where primes mark values after the move.
+    """
     jastrow, particles, state = trial.jastrow, walkers.particles, walkers.antisymmetric
     accepted = 0.0
     for i in range(len(walkers.values)):

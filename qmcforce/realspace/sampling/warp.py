@@ -52,7 +52,11 @@ def warp_fractions(
 def warped_slopes(
     warp: Warp, particles: Array, energy: Adjoint, log: Adjoint, energy_out: Array, log_out: Array
 ) -> None:
-    """Total derivatives of the local energy and of ln(|Ψ| √Jacobian): by each nucleus, then the strain."""
+    """Total derivatives of the local energy E and of L = ln(|Ψ| √Jacobian): by each nucleus, then the strain.
+
+    dE/dR_I = ∂E/∂R_I + Σ_i ω_I(r_i) ∇_iE is Eq. 118 of Nakano et al., and
+    dL/dR_I = ∂ln|Ψ|/∂R_I + Σ_i (ω_I(r_i) ∇_i ln|Ψ| + ½∇ω_I(r_i)) is Eq. 119. The strain's are copied.
+    """
     n_atoms = len(energy.nuclei)
     n_electrons = len(particles) - n_atoms
     for atom in range(n_atoms):
