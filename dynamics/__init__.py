@@ -1,7 +1,8 @@
 """Molecular dynamics and relaxation for forces that carry statistical noise.
 
 Each class works with any ASE calculator, and reads the covariance of the forces from
-``results["forces_covariance"]``, taking it as zero where that is absent.
+``results["forces_covariance"]``, taking it as zero where that is absent. Under a wrapper, such as ASE's
+``SumCalculator``, they find it in the calculators inside.
 """
 
 from qmcforce.dynamics._first_order import FirstOrderLangevin

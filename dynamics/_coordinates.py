@@ -9,7 +9,8 @@ from ase import Atoms
 from ase.filters import UnitCellFilter
 from scipy.linalg import null_space, orth
 
-from qmcforce.dynamics._evaluation import Results, holding
+from qmcforce.dynamics._evaluation import holding
+from qmcforce.dynamics._noise import Results
 
 # Net forces and torques below this, in eV/Å, are rounding.
 _ROUNDING = 1e-6

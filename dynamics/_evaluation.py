@@ -1,4 +1,4 @@
-"""Reading a calculator: its results, and the state it needs to continue."""
+"""Reading the results of a calculator."""
 
 from __future__ import annotations
 
@@ -9,20 +9,30 @@ import ase.parallel
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.outputs import Properties, all_outputs
 
+from qmcforce.dynamics._noise import NoiseFinder, Results
+from qmcforce.dynamics._reaching import forget_stale_results
+from qmcforce.dynamics._wrappers import wrapping_of
 from qmcforce.errors import InputError, RunError
 
-Results = dict[str, Any]
-SavedState = dict[str, Any]
 
-
-def evaluate(atoms: Atoms) -> Results:
+def evaluate(atoms: Atoms, finder: NoiseFinder | None = None) -> Results:
     """The results at this geometry, for the price of one evaluation. Constraints are not applied."""
-    forces = calculator_of(atoms).get_forces(atoms)
-    results = {**getattr(atoms.calc, "results", {}), "forces": forces}
-    if "energy" not in results:
-        results["energy"] = atoms.calc.get_potential_energy(atoms)
-    return checked(results, len(atoms))
+    return checked(results_of(calculator_of(atoms), atoms, finder or NoiseFinder()), len(atoms))
+
+
+def results_of(calculator: Any, atoms: Atoms, finder: NoiseFinder) -> Results:
+    """At least the energy and the forces. A wrapper's come with the errors of the calculators inside it."""
+    if is_wrapper := bool(wrapping_of(calculator).parts):
+        forget_stale_results(calculator)
+    forces = calculator.get_forces(atoms)
+    results = {**getattr(calculator, "results", {}), "forces": forces}
+    if is_wrapper:
+        results |= finder.errors_of(calculator, len(atoms))
+    if is_wrapper or "energy" not in results:
+        results["energy"] = calculator.get_potential_energy(atoms)
+    return results
 
 
 def calculator_of(atoms: Atoms) -> Any:
@@ -48,20 +58,17 @@ def checked(results: Results, atom_count: int) -> Results:
     }
 
 
+class _Held(SinglePointCalculator):
+    def export_properties(self) -> Properties:
+        """ASE refuses names that it does not know, such as those of the errors."""
+        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
+
+
 def holding(atoms: Atoms, results: Results) -> SinglePointCalculator:
     """A calculator that answers with `results` at this geometry, and never computes."""
-    calculator = SinglePointCalculator(atoms)
+    calculator = _Held(atoms)
     calculator.results.update(results)
     return calculator
-
-
-def calculator_state(calculator: Any) -> SavedState | None:
-    return calculator.get_state() if hasattr(calculator, "get_state") else None
-
-
-def restore_calculator(calculator: Any, state: SavedState | None) -> None:
-    if state is not None:
-        calculator.set_state(state)
 
 
 def default_communicator() -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from ase import Atoms
 
 from qmcforce.dynamics._checks import count, positive
-from qmcforce.dynamics._evaluation import SavedState
+from qmcforce.dynamics._reaching import SavedState
 from qmcforce.dynamics._thermal import ThermalIntegrator
 
 # The largest share of the random motion that force noise may supply. Beyond 1/4, `_lead` has no solution.

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from ase import units
 
-from qmcforce.dynamics._evaluation import SavedState
+from qmcforce.dynamics._reaching import SavedState
 
 _MEMORY = 200  # steps
 # The most heating that the correction is trusted to remove.

@@ -9,8 +9,10 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcforce.dynamics._checks import count, positive
-from qmcforce.dynamics._evaluation import Results, SavedState, calculator_of, checked, evaluate, holding
+from qmcforce.dynamics._evaluation import calculator_of, checked, evaluate, holding
 from qmcforce.dynamics._kick import NoisyKick
+from qmcforce.dynamics._noise import Results
+from qmcforce.dynamics._reaching import SavedState, can_spawn, evaluate_side_by_side, spawn
 from qmcforce.dynamics._ring import FreeRing
 from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
@@ -38,6 +40,7 @@ class PIOUD(ThermalIntegrator):
 
     The beads get their calculators from `atoms.calc.spawn(beads)` when this object is made, so evaluate
     `atoms` first to give them all one optimised wavefunction. A calculator without `spawn` is shared.
+    ASE's mixers are copied for each bead, around what the calculators in them spawn.
     """
 
     def __init__(
@@ -61,10 +64,10 @@ class PIOUD(ThermalIntegrator):
         self._ring = FreeRing(self.beads, self._kT, self.friction, timestep)
         self._kick = NoisyKick()
         self._scale_forces = self._projector / self._root_mass
-        self._shared = not hasattr(calculator, "spawn")
-        self.bead_calculators = (
-            [calculator] * self.beads if self._shared else list(calculator.spawn(self.beads))
-        )
+        self._shared = not can_spawn(calculator)
+        self.bead_calculators = [calculator] * self.beads if self._shared else spawn(calculator, self.beads)
+        if self.beads > 1:
+            self._noise_finder.warn_if_beads_must_share(calculator)
         self.bead_results: list[Results] = []
         self._images = [atoms.copy() for _ in range(self.beads)]
         for image, own in zip(self._images, self.bead_calculators, strict=True):
@@ -145,16 +148,18 @@ class PIOUD(ThermalIntegrator):
         for image, positions in zip(self._images, self.bead_positions, strict=True):
             image.positions = positions
             image.cell.array[:] = self.atoms.cell.array
-        evaluate_many = getattr(type(self.bead_calculators[0]), "evaluate_many", None)
-        if evaluate_many is None or self._shared:
-            self.bead_results = [evaluate(image) for image in self._images]
-        else:
-            evaluate_many(self.bead_calculators, self._images)
-            self.bead_results = [checked(own.results, len(self.atoms)) for own in self.bead_calculators]
+        if not self._shared:
+            evaluate_side_by_side(self.bead_calculators, self._images)
+        self.bead_results = [self._evaluate_bead(image) for image in self._images]
         results = _mean_over_beads(self.bead_results)
         if self._running:
             self._show(results)
         return results
+
+    def _evaluate_bead(self, image: Atoms) -> Results:
+        if not self._shared and hasattr(type(image.calc), "evaluate_many"):
+            return checked(image.calc.results, len(image))
+        return evaluate(image, self._noise_finder)
 
     def _show(self, results: Results) -> None:
         self.atoms.calc = holding(self.atoms, results)

@@ -14,14 +14,12 @@ from ase.optimize.optimize import Dynamics
 from qmcforce.dynamics import _coordinates
 from qmcforce.dynamics._checks import count, positive
 from qmcforce.dynamics._evaluation import (
-    Results,
-    SavedState,
     calculator_of,
-    calculator_state,
     default_communicator,
     evaluate,
-    restore_calculator,
 )
+from qmcforce.dynamics._noise import NoiseFinder, Results
+from qmcforce.dynamics._reaching import SavedState, Steering, restore, state_of
 from qmcforce.dynamics._search import Search, longest
 from qmcforce.errors import InputError
 
@@ -38,8 +36,8 @@ class NoisyRelax(Dynamics):
     the last evaluations is below `fmax` on every atom, and its RMS error along a free direction is below
     `error_fraction` · `fmax`.
 
-    If the calculator has a `target_force_error`, it is changed from step to step and put back at the end.
-    Otherwise the noise is averaged away over more steps.
+    If the calculator, or one that it wraps, has a `target_force_error`, that is changed from step to step
+    and put back at the end. Otherwise the noise is averaged away over more steps.
 
     After `run`, the atoms are at the best estimate of the minimum, where no force has been computed.
     `positions_error` (N, 3) and `cell_error` (3, 3) are its standard errors in Å, rigid motion apart.
@@ -72,7 +70,8 @@ class NoisyRelax(Dynamics):
         self._symmetries = 2
         self._results: Results = {}
         self._left_at = np.zeros(0)
-        self._steers_sampling = False
+        self._steering: Steering | None = None
+        self._noise_finder = NoiseFinder()
         # A calculator's target is a mean over all components, of which the free directions can be the worst.
         self._error_per_target = 1.0
         if logfile is not None:
@@ -112,9 +111,7 @@ class NoisyRelax(Dynamics):
         """Yield after every evaluation whether the run has converged; at the end, move to the estimate."""
         self.fmax = positive("fmax", fmax)
         self.max_steps = self.nsteps + count("steps", steps, least=0)
-        calculator = calculator_of(self._atoms)
-        callers_target = _adjustable_target(calculator)
-        self._steers_sampling = callers_target is not None
+        steering = self._steering = Steering(calculator_of(self._atoms))
         try:
             if not np.array_equal(self._geometry(), self._left_at):
                 self._search = Search.start(self.atoms.get_positions().size)
@@ -131,9 +128,8 @@ class NoisyRelax(Dynamics):
                 yield done
             self._settle()
         finally:
-            self._steers_sampling = False
-            if callers_target is not None:
-                calculator.set(target_force_error=callers_target)
+            self._steering = None
+            steering.put_back()
 
     def run(self, fmax: float = 0.1, steps: int = 60) -> bool:
         """Take at most `steps` more steps, and return whether the run has converged."""
@@ -170,7 +166,7 @@ class NoisyRelax(Dynamics):
             "symmetries": self._symmetries,
             "error_per_target": self._error_per_target,
             "results": self._results,
-            "calculator": calculator_state(self._atoms.calc),
+            "calculator": state_of(self._atoms.calc),
         }
 
     def set_state(self, state: SavedState) -> None:
@@ -179,7 +175,7 @@ class NoisyRelax(Dynamics):
         self._set_geometry(state["geometry"])
         self._left_at, self._results = state["left_at"], state["results"]
         self._search, self._error_per_target = Search.from_state(state["search"]), state["error_per_target"]
-        restore_calculator(self._atoms.calc, state["calculator"])
+        restore(self._atoms.calc, state["calculator"])
 
     def _final_error(self) -> float:
         return self.error_fraction * self.fmax
@@ -199,11 +195,11 @@ class NoisyRelax(Dynamics):
 
     def _evaluate(self, target_error: float) -> None:
         asked = target_error / self._error_per_target
-        if self._steers_sampling:
-            self._atoms.calc.set(target_force_error=asked)
+        if self._steering:
+            self._steering.aim_at(asked)
         # A calculator that computes only what is asked for gives the forces with the stress.
         stress = {"stress": self._atoms.get_stress(apply_constraint=False)} if self._moves_cell else {}
-        self._results = evaluate(self._atoms) | stress
+        self._results = evaluate(self._atoms, self._noise_finder) | stress
         forces, covariance, allowed = _coordinates.generalised_forces(self.atoms, self._results)
         self._symmetries = min(self._symmetries, _coordinates.symmetries_shown(self._atoms, self._results))
         basis = _coordinates.without_rigid_motion(self.atoms, allowed, self._symmetries)
@@ -213,7 +209,7 @@ class NoisyRelax(Dynamics):
 
         error = np.sqrt(search.variances[-1])
         self._error_per_target = float(np.clip(error / asked, 1.0, 3.0))
-        at_finest = not self._steers_sampling or min(error, target_error) <= 1.5 * self._cloud_error()
+        at_finest = not self._steering or min(error, target_error) <= 1.5 * self._cloud_error()
         near = longest(search.forces[-1]) < self.fmax + 2.5 * error
         if not search.cloud_size and error > 0 and at_finest and near:
             search.cloud_size = 1
@@ -240,12 +236,3 @@ class NoisyRelax(Dynamics):
         energy, now = self._results["energy"], time.strftime("%H:%M:%S")
         file.write(f"{name}: {self.nsteps:4d} {now} {energy:15.6f} {force:10.4f} {error:10.4f}\n")
         file.flush()
-
-
-def _adjustable_target(calculator: Any) -> float | None:
-    """The calculator's `target_force_error`, if that is what decides its sampling."""
-    settings = getattr(calculator, "settings", None)
-    values = settings.as_dict() if hasattr(settings, "as_dict") else getattr(calculator, "parameters", {})  # type: ignore[union-attr]
-    if not hasattr(calculator, "set") or values.get("samples") is not None:
-        return None
-    return values.get("target_force_error")

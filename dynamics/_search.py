@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.dynamics._evaluation import SavedState
+from qmcforce.dynamics._reaching import SavedState
 
 _FIRST_CURVATURE = 50.0  # eV/Å²
 _LEAST_CURVATURE = 0.02

@@ -8,8 +8,8 @@ import numpy as np
 from ase import Atoms, units
 
 from qmcforce.dynamics._checks import positive
-from qmcforce.dynamics._evaluation import SavedState
 from qmcforce.dynamics._kick import NoisyKick
+from qmcforce.dynamics._reaching import SavedState
 from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
 

@@ -16,14 +16,12 @@ from ase.md.md import MolecularDynamics
 
 from qmcforce.dynamics._checks import count
 from qmcforce.dynamics._evaluation import (
-    Results,
-    SavedState,
     calculator_of,
-    calculator_state,
     default_communicator,
     evaluate,
-    restore_calculator,
 )
+from qmcforce.dynamics._noise import NoiseFinder, Results
+from qmcforce.dynamics._reaching import SavedState, restore, seed_of, state_of
 from qmcforce.errors import InputError, QMCWarning
 
 
@@ -62,6 +60,7 @@ class ThermalIntegrator(MolecularDynamics):
         self._evaluated_by: Any = None
         self._started = False
         self._warned: set[str] = set()
+        self._noise_finder = NoiseFinder()
 
     @property
     def temperature_K(self) -> float:
@@ -122,7 +121,7 @@ class ThermalIntegrator(MolecularDynamics):
             "evaluated_at": self._evaluated_at,
             # As text, because the generator's integers are wider than any array type.
             "rng": json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist),
-            "calculators": [calculator_state(calculator) for calculator in self._calculators()],
+            "calculators": [state_of(calculator) for calculator in self._calculators()],
         }
 
     def set_state(self, state: SavedState) -> None:
@@ -132,8 +131,10 @@ class ThermalIntegrator(MolecularDynamics):
         self.atoms.set_momenta(state["momenta"], apply_constraint=False)
         self.rng.bit_generator.state = json.loads(state["rng"])
         calculators = self._calculators()
-        for calculator, saved in zip(calculators, state["calculators"], strict=True):
-            restore_calculator(calculator, saved)
+        # The first release kept no state of a wrapped calculator, and so only one entry for all beads.
+        if any(saved is not None for saved in state["calculators"]):
+            for calculator, saved in zip(calculators, state["calculators"], strict=True):
+                restore(calculator, saved)
         self._results = state["results"]
         self._evaluated_at = state["evaluated_at"]
         self._evaluated_by = calculators[0]
@@ -149,7 +150,7 @@ class ThermalIntegrator(MolecularDynamics):
         return np.concatenate([self.atoms.positions, self.atoms.cell.array])
 
     def _evaluate(self) -> Results:
-        return evaluate(self.atoms)
+        return evaluate(self.atoms, self._noise_finder)
 
     def _ensure_evaluated(self) -> None:
         geometry, calculator = self._geometry(), self._calculators()[0]
@@ -194,8 +195,7 @@ def _free_coordinates(atoms: Atoms, fixcm: bool) -> tuple[np.ndarray, bool]:
 
 def _common_generator(atoms: Atoms, comm: Any) -> np.random.Generator:
     """A generator that is the same on all ranks that share the calculator."""
-    seed = getattr(atoms.calc, "seed", None)
-    if isinstance(seed, int) and seed >= 0:
+    if (seed := seed_of(atoms.calc)) is not None:
         # The geometry keeps a second integrator on the same calculator from repeating the first's numbers.
         return np.random.default_rng([seed, zlib.crc32(atoms.positions.tobytes())])
     return np.random.default_rng(ase.parallel.broadcast(np.random.SeedSequence().entropy, comm=comm))
