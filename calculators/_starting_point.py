@@ -38,6 +38,20 @@ def with_wavefunction(
     return {**given, **_inherited_settings(contents["settings"], normalized(given))}, contents
 
 
+def with_restart(given: Mapping[str, Any], path: Any, team: Team) -> tuple[dict[str, Any], Tree]:
+    """As `with_wavefunction` for a saved file, which here also supplies the method and its sampling."""
+    if given.get("wavefunction") is not None:
+        raise InputError("give either restart or wavefunction, not both")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"restart must be the path of a file from save, not {path!r}")
+    contents = team.on_root(lambda: wavefunction_file.read(path)) | {"source": source_name(os.fspath(path))}
+    stored, chosen = contents["settings"], normalized(given)
+    # The seed would repeat the random numbers of the run that made the file.
+    inherited = {name: stored[name] for name in (affecting("result", "noise") - {"seed"}) & set(stored)}
+    inherited |= _inherited_settings(stored, chosen)
+    return {**inherited, **given, "wavefunction": path}, contents
+
+
 def read_wavefunction(source: Any, family: str) -> Tree:
     """A saved file's contents. A TREXIO file or a PySCF object gives the settings and the wavefunction."""
     if is_pyscf(source) or is_trexio(source):

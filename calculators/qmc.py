@@ -5,23 +5,24 @@ from __future__ import annotations
 import copy
 import inspect
 import math
-import os
 import secrets
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TextIO
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from ase import Atoms
-from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.calculators.calculator import PropertyNotImplementedError, all_changes
 
 from qmcforce import engine
-from qmcforce.calculators._starting_point import check_atoms, check_identity, with_wavefunction
+from qmcforce.calculators import _lockstep
+from qmcforce.calculators._ase_conventions import OUTPUT_ARGUMENTS, ConventionalCalculator, Log, Path
+from qmcforce.calculators._saved_results import SavedResults, atoms_tree
+from qmcforce.calculators._starting_point import check_atoms, check_identity, with_restart, with_wavefunction
 from qmcforce.engine import FamilyState
 from qmcforce.errors import InputError, RunError
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team, world
-from qmcforce.runtime.progress import Progress
-from qmcforce.seams import Origin, Run, State
+from qmcforce.seams import Origin, Outcome, Run, State
 from qmcforce.settings import Settings, describing
 from qmcforce.store import wavefunction_file
 from qmcforce.system import System, as_atoms, imported_tables
@@ -30,7 +31,7 @@ from qmcforce.system.tables import Tables
 _STATE_VERSION = 1
 
 
-class QMC(Calculator):
+class QMC(ConventionalCalculator):
     """Quantum Monte Carlo energy, forces and stress, with error bars in `results`.
 
     One run serves all properties of a geometry. When the atoms move, the wavefunction and the walkers
@@ -40,6 +41,12 @@ class QMC(Calculator):
         An mpi4py communicator.
     log = None
         A stream, or a path to append to, for progress.
+    directory = '.', label = None
+        As in ASE. A relative `log` is put in the directory; no other file is written unasked.
+    atoms = None
+        Atoms to attach this calculator to.
+    restart = None
+        A file from `save`, as for `wavefunction`, that also supplies the geometry and the other settings.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]
@@ -48,37 +55,62 @@ class QMC(Calculator):
     _lineage: tuple[int, ...]  # which spawned copy this is, of which copy, and so on
 
     def __init__(
-        self, *, comm: Any = None, log: str | os.PathLike[str] | TextIO | None = None, **settings: Any
+        self,
+        *,
+        comm: Any = None,
+        log: Log = None,
+        directory: Path = ".",
+        label: str | None = None,
+        atoms: Atoms | None = None,
+        restart: Path | None = None,
+        **settings: Any,
     ) -> None:
         """The arguments are described with the class."""
         self._team = world() if comm is None else Team(comm)
-        settings, contents = with_wavefunction(settings, Settings.method, self._team)
+        _lockstep.share_world_with_ase(self._team)
+        if atoms is not None and not isinstance(atoms, Atoms):
+            raise InputError(f"atoms must be an ase.Atoms, not {atoms!r}")
+        if restart is None:
+            settings, contents = with_wavefunction(settings, Settings.method, self._team)
+        else:
+            settings, contents = with_restart(settings, restart, self._team)
         self.settings = Settings.create(**settings)
         super().__init__()
         self.parameters.update(self.settings.as_dict())
         self.diagnostics: dict[str, Any] = {}
         self._history: dict[str, np.ndarray] = {}
-        self._progress = Progress(log if self._team.is_root else None)
+        self._direct_output(log=log, directory=directory, label=label)
         self._last: FamilyState | None = None
+        self._saved: SavedResults | None = None  # until the first calculation
         self._threads = self.settings.threads or resources.available_threads(self._team)
         self._origin = Origin()
         self._seed_streams()
         if contents is not None:
             self._start_from(contents)
+        if restart is not None:
+            self._return_to_last_geometry(atoms)
+        if atoms is not None:
+            atoms.calc = self
 
     def set(self, **changes: Any) -> dict[str, Any]:
-        """Change settings. The results are dropped; the wavefunction is kept where it still applies."""
+        """Change settings. The results are dropped; the wavefunction is kept where it still applies.
+
+        `log`, `directory` and `label` may be changed too, which drops nothing.
+        """
+        output = {name: changes.pop(name) for name in OUTPUT_ARGUMENTS if name in changes}
         forgets = changes.get("wavefunction", "") is None and self._imported() is not None
         changes, contents = with_wavefunction(changes, self.settings.method, self._team)
         old, new = self.settings.as_dict(), self.settings.replace(**changes)
         changed = {name: value for name, value in new.as_dict().items() if value != old[name]}
+        if output:
+            self._direct_output(**output)
         if not changed and contents is None and not forgets:
             return {}
         self.settings = new
         self.parameters.update(changed)
         self.reset()
         if forgets:
-            self._last = None
+            self._last = self._saved = None
         if "threads" in changed:
             self._threads = new.threads or resources.available_threads(self._team)
             self._load(self._state_tree())
@@ -102,30 +134,31 @@ class QMC(Calculator):
         if not self.settings.compute_forces and {"forces", "stress"} & set(properties):
             raise PropertyNotImplementedError("Forces and stress are switched off by compute_forces=False")
         self.results = {}
-        # Ranks that disagreed about the atoms would average different problems.
-        atoms = self._team.broadcast(atoms.copy())
-        system, method = self._system(atoms), engine.method_of(self.settings)
+        (agreed,) = _lockstep.agreed_atoms(self._team, [atoms])
+        system, method = self._system(agreed), engine.method_of(self.settings)
         last = self._usable_state(system)
         method.check(system, self.settings)
-        outcome = method.evaluate(system, last, self._run())
-        self._evaluations += 1
+        outcome = self._saved_outcome(agreed, last) or method.evaluate(system, last, self._run())
+        self._evaluations, self._saved = self._evaluations + 1, None
         self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
         self._origin = self._origin._replace(requested=False)
-        self.atoms, self.results, self.diagnostics = atoms, outcome.results, outcome.diagnostics
+        # This rank's own atoms: the first rank's may differ by rounding, which would look like a move.
+        self.atoms, self.results, self.diagnostics = atoms.copy(), outcome.results, outcome.diagnostics
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """What has changed since the last run. A molecule's box does not count."""
         changes = super().check_state(atoms, tol)
         return [change for change in changes if change != "cell" or atoms.pbc.any()]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: Path) -> None:
         """Write the wavefunction, the walkers and the last results, for `QMC(wavefunction=path)`."""
         if self._last is None:
             raise RunError("There is no wavefunction to save yet: calculate something first")
+        _lockstep.meet(self._team, "saving a wavefunction")
         contents = {
             "settings": self.settings.as_dict(),
             "seed": self.seed,
-            "atoms": _atoms_tree(self.atoms),
+            "atoms": atoms_tree(self.atoms),
             "results": dict(self.results),
             "diagnostics": self.diagnostics,
             "history": self._history,
@@ -133,10 +166,11 @@ class QMC(Calculator):
         }
         self._team.on_root(lambda: wavefunction_file.write(path, contents))
 
-    def export_trexio(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
+    def export_trexio(self, path: Path, overwrite: bool = False) -> None:
         """Write the orbitals as TREXIO: HDF5 if `path` ends in .h5 or .hdf5, else a folder of text files."""
         if self._last is None:
             raise RunError("There are no orbitals to export yet: calculate something first")
+        _lockstep.meet(self._team, "exporting orbitals")
         exchange, state = engine.exchange_of(self._last.family), self._last.state
 
         def write() -> None:
@@ -160,7 +194,7 @@ class QMC(Calculator):
             raise InputError(f"spawn needs a whole number of copies, not {n!r}")
         children = [copy.copy(self) for _ in range(n)]
         for child in children:
-            child.parameters, child.diagnostics = copy.copy(self.parameters), {}
+            child.parameters, child.diagnostics, child._saved = copy.copy(self.parameters), {}, None
             child.reset()
             child._lineage, child._evaluations, child._children = (*self._lineage, self._children), 0, 0
             self._children += 1
@@ -183,6 +217,7 @@ class QMC(Calculator):
             for calculator, image in pending:
                 calculator.calculate(image)
             return
+        _lockstep.agreed_atoms(team, [image for _, image in pending])
         states = [calculator.get_state() for calculator, _ in pending]
         outcomes: dict[int, Any] = {}
         with team.split(groups) as group:
@@ -227,7 +262,7 @@ class QMC(Calculator):
         self._evaluations, self._children = int(state["evaluations"]), int(state["children"])
         had_import = self._imported() is not None
         self._load(state["wavefunction"])
-        self._origin = self._origin._replace(requested=False)
+        self._origin, self._saved = self._origin._replace(requested=False), None
         if self._last is not None and self._imported() is not None and not had_import:
             # The source is not at hand, so the state supplies the settings that it would have.
             implied = engine.exchange_of(self._last.family).implied_settings(self._last.state)
@@ -257,6 +292,25 @@ class QMC(Calculator):
     def _start_from(self, contents: Mapping[str, Any]) -> None:
         self._load(contents["wavefunction"])
         self._origin = Origin(contents["source"], requested=True)
+        self._saved = SavedResults.from_contents(contents)
+
+    def _return_to_last_geometry(self, atoms: Atoms | None) -> None:
+        """As ASE's calculators do on a restart, which moves the caller's atoms too."""
+        assert self._last is not None
+        self.atoms = (self.get_atoms() if self._saved is None else self._saved.atoms).copy()
+        if atoms is not None:
+            check_atoms(self._last.state.identity, atoms, self._origin.name)
+            atoms.positions, atoms.cell = self.atoms.positions, self.atoms.cell
+
+    def _saved_outcome(self, atoms: Atoms, last: State | None) -> Outcome | None:
+        if self._saved is None or last is None:
+            return None
+        if (outcome := self._saved.outcome(atoms, self.settings, last)) is not None:
+            self._progress.note(
+                f"these results are those in {self._origin.name}, from seed {self._saved.seed}: "
+                "give another seed for a new run"
+            )
+        return outcome
 
     def _imported(self) -> Tables | None:
         return None if self._last is None else imported_tables(self._last.state.identity)
@@ -308,14 +362,3 @@ def last_evaluation(calculator: QMC) -> LastEvaluation:
 def system_of(calculator: QMC, atoms: Atoms) -> System:
     """What the calculator would make of these atoms, at no cost."""
     return calculator._system(atoms)
-
-
-def _atoms_tree(atoms: Atoms | None) -> dict[str, Any] | None:
-    if atoms is None:
-        return None
-    return {
-        "numbers": atoms.numbers,
-        "positions": atoms.positions,
-        "cell": atoms.cell.array,
-        "pbc": atoms.pbc,
-    }
