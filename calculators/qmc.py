@@ -20,6 +20,7 @@ from qmcforce.calculators._saved_results import SavedResults, atoms_tree
 from qmcforce.calculators._starting_point import check_atoms, check_identity, with_restart, with_wavefunction
 from qmcforce.engine import FamilyState
 from qmcforce.errors import InputError, RunError
+from qmcforce.estimates.plausibility import check_plausible
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.seams import Origin, Outcome, Run, State
@@ -139,7 +140,9 @@ class QMC(ConventionalCalculator):
         last = self._usable_state(system)
         method.check(system, self.settings)
         outcome = self._saved_outcome(agreed, last) or method.evaluate(system, last, self._run())
-        self._evaluations, self._saved = self._evaluations + 1, None
+        self._evaluations += 1
+        check_plausible(outcome.results, outcome.expectations)
+        self._saved = None
         self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
         self._origin = self._origin._replace(requested=False)
         # This rank's own atoms: the first rank's may differ by rounding, which would look like a move.
