@@ -61,9 +61,9 @@ class NoisyRelax(Dynamics):
         self._moves_cell = isinstance(atoms, UnitCellFilter | StrainFilter)
         if self._moves_cell and not self._atoms.pbc.any():
             raise InputError("only a periodic structure has a cell to relax")
+        self.fmax = 0.1  # ASE 3.26 calls `todict` as it opens a trajectory
         kwargs.setdefault("comm", default_communicator())
         super().__init__(atoms, loginterval=loginterval, **kwargs)
-        self.fmax = 0.1
         self.positions_error = np.full((len(self._atoms), 3), np.nan)
         self.cell_error = np.full((3, 3), np.nan)
         self._search = Search.start(atoms.get_positions().size)

@@ -50,10 +50,10 @@ class ThermalIntegrator(MolecularDynamics):
         self.degrees_of_freedom = round(np.trace(self._projector))
         if self.degrees_of_freedom == 0:
             raise InputError("nothing can move: there are no atoms, or the constraints fix them all")
+        self._temperature_K = temperature_K  # ASE 3.26 calls `todict` as it opens a trajectory
         kwargs.setdefault("comm", default_communicator())
         super().__init__(atoms, timestep, **kwargs)
         self.rng = _common_generator(atoms, self.comm) if rng is None else rng
-        self._temperature_K = temperature_K
         self._kT = units.kB * temperature_K
         self._results: Results = {}
         self._evaluated_at: np.ndarray | None = None
