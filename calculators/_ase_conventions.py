@@ -22,6 +22,7 @@ OUTPUT_ARGUMENTS = ("log", "directory", "label")
 
 class ConventionalCalculator(Calculator):
     _team: Team
+    _progress: Progress
     _log: Log = None
     directory: Any
     prefix: str | None
@@ -44,9 +45,9 @@ class ConventionalCalculator(Calculator):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A stream and a communicator cannot be copied, so they are shared."""
-        memo |= {id(own): own for own in (self._team, self._log)}
+        memo |= {id(own): own for own in (self._team, self._log, self._progress)}
         twin = memo[id(self)] = copy.copy(self)
-        vars(twin).update(copy.deepcopy(vars(self) | {"_progress": None}, memo), _progress=self._progress)
+        twin.__dict__ = copy.deepcopy(self.__dict__, memo)
         return twin
 
     def _direct_output(self, **changes: Any) -> None:

@@ -52,10 +52,11 @@ class SavedResults(NamedTuple):
 
     def outcome(self, atoms: Atoms, settings: Settings, state: State) -> Outcome | None:
         """None if a run could give more than these results do. `state` is the one saved with them."""
-        finished = self.diagnostics.get("optimisation_converged", True) and getattr(state, "is_sound", True)
+        finished = self.diagnostics.get("optimisation_converged", True) and state.is_sound
         if not (finished and self._is_at(atoms) and self._has(settings) and self._is_precise_for(settings)):
             return None
-        return Outcome(copy.deepcopy(self.results), state, dict(self.diagnostics), self.history)
+        results, diagnostics = copy.deepcopy((self.results, self.diagnostics))
+        return Outcome(results, state, expectations=(), diagnostics=diagnostics, history=self.history)
 
     def _is_at(self, atoms: Atoms) -> bool:
         def near(first: Any, second: Any) -> bool:

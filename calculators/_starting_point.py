@@ -44,7 +44,8 @@ def with_restart(given: Mapping[str, Any], path: Any, team: Team) -> tuple[dict[
         raise InputError("give either restart or wavefunction, not both")
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"restart must be the path of a file from save, not {path!r}")
-    contents = team.on_root(lambda: wavefunction_file.read(path)) | {"source": source_name(os.fspath(path))}
+    contents = team.on_root(lambda: wavefunction_file.read(path))
+    contents["source"] = source_name(os.fspath(path))
     stored, chosen = contents["settings"], normalized(given)
     # The seed would repeat the random numbers of the run that made the file.
     inherited = {name: stored[name] for name in (affecting("result", "noise") - {"seed"}) & set(stored)}

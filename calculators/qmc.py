@@ -60,10 +60,10 @@ class QMC(ConventionalCalculator):
         *,
         comm: Any = None,
         log: Log = None,
-        directory: Path = ".",
-        label: str | None = None,
+        directory: Any = ".",
+        label: Any = None,
         atoms: Atoms | None = None,
-        restart: Path | None = None,
+        restart: Any = None,
         **settings: Any,
     ) -> None:
         """The arguments are described with the class."""

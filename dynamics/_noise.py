@@ -61,7 +61,7 @@ class NoiseFinder:
     ) -> Iterator[_Source]:
         wrapping, results = wrapping_of(calculator), getattr(calculator, "results", {})
         if not wrapping.known and _has_errors(results):
-            if np.shape(results.get("forces")) == (spread.shape[1], 3):
+            if np.shape(results.get("forces", ())) == (spread.shape[1], 3):
                 yield _Source(results, weight, spread)
             else:
                 self._warn_of_loss(outer[-1] if outer else calculator)

@@ -22,7 +22,6 @@ from qmcforce.calculators import QMC
 from qmcforce.dynamics import PIOUD
 from qmcforce.errors import InputError
 from qmcforce.observables import observe
-from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.store import wavefunction_file
 from support.references import triclinic_h4
 
@@ -187,13 +186,11 @@ def test_another_geometry_a_spawned_copy_and_a_loaded_state_get_a_new_run(saved,
         {"diagnostics": {"optimisation_converged": False}},
         {"results": {"forces_error": np.full((2, 3), 1.1)}},
         {"settings": {"of_a_later_version": True}},
-        "unsound",
+        {"wavefunction": {"is_sound": False}},
     ],
 )
-def test_results_that_are_unfinished_or_in_doubt_get_a_new_run(saved, no_runs, tmp_path, monkeypatch, flaw):
-    if flaw == "unsound":
-        monkeypatch.setattr(Snapshot, "is_sound", False, raising=False)
-    path = saved[0] if flaw == "unsound" else edited(saved[0], tmp_path, **flaw)
+def test_results_that_are_unfinished_or_in_doubt_get_a_new_run(saved, no_runs, tmp_path, flaw):
+    path = edited(saved[0], tmp_path, **flaw)
     with pytest.raises(RunBegan):
         QMC(wavefunction=path, **ROUGH).get_forces(molecule("H2"))
 

@@ -78,10 +78,11 @@ class Forwarding(Biased):
 class PlumedWithoutLibrary(Plumed):
     def __init__(self, calc):
         Calculator.__init__(self)
-        self.calc, self.istep = calc, 0
+        self.calc, self.istep, self.use_charge, self.plumed = calc, 0, False, self
 
-    def compute_bias(self, positions, *_):
-        return 0.0, np.ones_like(positions), np.zeros((3, 3))
+    def cmd(self, name, value=None):
+        if name == "setForces":
+            value += 1.0
 
 
 def dftd3_without_program(dft):
