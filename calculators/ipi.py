@@ -19,6 +19,7 @@ from qmcforce.calculators._ipi_noise import ForceNoise, Thermostat
 from qmcforce.calculators._ipi_protocol import Answer, Conversation, Geometry
 from qmcforce.calculators._ipi_restart import RestartFile
 from qmcforce.calculators._ipi_socket import Address, SocketStream
+from qmcforce.calculators._wrapped import seen_through
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
@@ -104,8 +105,9 @@ class IPIClient:
         self._atoms = atoms.copy()
         # Holding atoms fixed is i-PI's business.
         self._atoms.set_constraint()
-        self._beads = BeadCalculators(self._atoms, atoms.calc, max_beads)
-        self._restart = None if output is None else RestartFile(output, self._atoms, atoms.calc, resume)
+        calculator = seen_through(atoms.calc)
+        self._beads = BeadCalculators(self._atoms, calculator, max_beads)
+        self._restart = None if output is None else RestartFile(output, self._atoms, calculator, resume)
         self._noise = ForceNoise(atoms.get_masses(), Thermostat(**run), whiten)
         self._entropy = self._team.broadcast(np.random.SeedSequence(seed).entropy)
         self._rng: np.random.Generator | None = None
