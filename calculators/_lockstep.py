@@ -5,6 +5,7 @@ from __future__ import annotations
 import atexit
 import functools
 import sys
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import compare_atoms
 
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, QMCWarning
 from qmcforce.runtime.parallel import Team
 
 # Unlike processors round differently. In Å.
@@ -47,35 +48,43 @@ def meet(team: Team, where: str) -> None:
 
 
 def agreed_atoms(team: Team, images: Sequence[Atoms]) -> list[Atoms]:
-    """Copies of the first rank's images. If any rank's differ by more than rounding, all raise an error."""
+    """Copies of the first rank's images. Other ranks' atoms are moved there; other elements are refused."""
     meet(team, "in a calculation")
     first = team.broadcast([image.copy() for image in images])
     if team.size == 1:
         return first
-    for rank, changes in enumerate(team.gather(_differences(first, images))):
-        if changes:
+    by_rank = team.gather(_differences(first, images))
+    for rank, changes in enumerate(by_rank):
+        if changes - {"positions", "cell"}:
             raise InputError(
-                f"MPI ranks 0 and {rank} share a calculator but differ in their atoms' {', '.join(changes)}. "
-                "Give all ranks the same seed for random moves, and make QMC() before drawing momenta. "
-                "For a structure on each rank, use QMC(comm=MPI.COMM_SELF)"
+                f"MPI ranks 0 and {rank} share a calculator but differ in their atoms' "
+                f"{', '.join(sorted(changes))}. For a structure on each rank, use QMC(comm=MPI.COMM_SELF)"
             )
+    if any(by_rank):
+        warnings.warn(
+            "The MPI ranks had moved their atoms differently, so all now have those of rank 0. Seed your "
+            "random moves, or for a structure on each rank use QMC(comm=MPI.COMM_SELF)",
+            QMCWarning,
+            stacklevel=2,
+        )
     for own, theirs in zip(images, first, strict=True):
+        if any(by_rank):
+            own.positions, own.cell = theirs.positions, theirs.cell
         # Momenta that were drawn before ASE knew of the other ranks would part them in the next step.
         if own.has("momenta") and theirs.has("momenta"):
             own.arrays["momenta"][:] = theirs.arrays["momenta"]
     return first
 
 
-def _differences(first: Sequence[Atoms], own: Sequence[Atoms]) -> list[str]:
+def _differences(first: Sequence[Atoms], own: Sequence[Atoms]) -> set[str]:
     if len(first) != len(own):
-        return ["positions"]
-    changes = {
+        return {"numbers"}
+    return {
         change
         for theirs, image in zip(first, own, strict=True)
         for change in compare_atoms(theirs, image, _ROUNDING)
         if change != "cell" or image.pbc.any()
     }
-    return sorted(changes)
 
 
 def _is_whole_launch(team: Team) -> bool:

@@ -19,6 +19,7 @@ from qmcforce.store.tree import Tree
 _SAME_PLACE = 1e-8
 # Of the settings that affect only the noise, these need not be equal.
 _JUDGED_APART = {"wavefunction", "seed", "target_force_error", "target_energy_error"}
+_MUST_HAVE_SUCCEEDED = ("equilibrated", "optimisation_converged")
 
 
 def atoms_tree(atoms: Atoms | None) -> Tree | None:
@@ -52,7 +53,7 @@ class SavedResults(NamedTuple):
 
     def outcome(self, atoms: Atoms, settings: Settings, state: State) -> Outcome | None:
         """None if a run could give more than these results do. `state` is the one saved with them."""
-        finished = self.diagnostics.get("optimisation_converged", True) and state.is_sound
+        finished = state.is_sound and all(self.diagnostics.get(name, True) for name in _MUST_HAVE_SUCCEEDED)
         if not (finished and self._is_at(atoms) and self._has(settings) and self._is_precise_for(settings)):
             return None
         results, diagnostics = copy.deepcopy((self.results, self.diagnostics))

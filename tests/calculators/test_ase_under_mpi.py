@@ -26,6 +26,7 @@ seen = {}
 """
 
 TOGETHER = """
+import warnings
 MaxwellBoltzmannDistribution(atoms, temperature_K=300)  # too early for ASE to share
 atoms.calc = QMC(**QUICK)
 thermal = dict(timestep=0.1 * units.fs, temperature_K=300)
@@ -54,6 +55,11 @@ if rank == 0:
     ase.io.write("first.xyz", atoms)
 
 atoms.rattle(0.01, rng=np.random.default_rng())
+with warnings.catch_warnings(record=True) as caught:
+    warnings.simplefilter("always")
+    seen["rattled"] = [atoms.get_potential_energy(), atoms.positions.tolist(), str(caught[0].message)]
+atoms.numbers[0] += rank
+atoms.positions += 0.01
 beads = atoms.calc.spawn(2)
 for name, ask in {"one": atoms.get_forces, "many": lambda: QMC.evaluate_many(beads, [atoms] * 2)}.items():
     try:
@@ -109,8 +115,9 @@ def test_the_ranks_stay_together_and_one_of_them_writes(together):
 
 def test_ranks_whose_atoms_differ_are_all_told_so(together):
     for seen in together[1]:
+        assert "all now have those of rank 0" in seen["rattled"][2]
         for name in ("one", "many"):
-            assert "ranks 0 and 1 share a calculator but differ in their atoms' positions" in seen[name]
+            assert "ranks 0 and 1 share a calculator but differ in their atoms' numbers" in seen[name]
 
 
 def test_ranks_may_work_apart_but_one_that_calculates_for_all_alone_ends_the_launch(tmp_path):

@@ -70,6 +70,7 @@ class GeometryRun:
         self._warn(settled, optimum.report, sampled, frozen.failure)
         diagnostics = {
             "carried": carried,
+            "equilibrated": settled,
             "conversion_overlap": overlap,
             **_optimisation_diagnostics(optimum.report),
             "response_right_hand_sides": frozen.right_hand_sides,
@@ -181,7 +182,7 @@ class GeometryRun:
         problems = {
             "The energy was still drifting after equilibration, so the result may be biased": not settled,
             f"The optimisation did not converge in {report.iterations} steps, so the forces may be biased. "
-            "Evaluating again continues it": not report.converged,
+            "A run from the saved wavefunction continues it": not report.converged,
             f"Sampling stopped at max_seconds, with errors of {reached}": sampled.timed_out,
             f"The forces may be biased, since they leave out the orbitals' response: {response_failure}. "
             "Use optimize='all'": response_failure,
