@@ -78,9 +78,9 @@ def qmcpack(run: dict[str, Any]) -> bool:
 
 
 def jqmc(run: dict[str, Any]) -> bool:
-    """Ours must not lie higher. The phases of the two trial functions differ, so they need not agree."""
+    """The phase depends on the basis. Theirs is nearly complete, so our default one is too small."""
     atoms = Atoms("H4", JQMC_POSITIONS, cell=JQMC_CELL, pbc=True)
-    settings = {"twist": (0.25, 0.25, 0.25), "target_energy_error": 0.01, "target_force_error": 0.05} | run
+    settings = {"twist": (0.25, 0.25, 0.25), "basis": "cc-pvtz", "target_energy_error": 0.015} | run
     vmc, lrdmc = (
         _energy(atoms, **settings),
         _energy(atoms, method="lrdmc", lattice_spacing_bohr=0.3, **settings),
@@ -93,7 +93,7 @@ def jqmc(run: dict[str, Any]) -> bool:
         f"{np.sqrt(np.mean(misses**2)):.1f}σ RMS, {np.abs(misses).max():.1f}σ at most",
         flush=True,
     )
-    return vmc[0] < JQMC_VMC[0] and _sigmas(lrdmc, JQMC_LRDMC) < 4 and np.abs(misses).max() < 4
+    return vmc[0] < JQMC_VMC[0] and abs(_sigmas(lrdmc, JQMC_LRDMC)) < 4 and np.abs(misses).max() < 4
 
 
 CHECKS = {f"h{count}": partial(sweep, count) for count in (1, 2, 3, 4, 5, 6, 8, 11, 16)}
