@@ -31,9 +31,9 @@ VARIANTS = {
     "real": {
         "determinant": _evaluated,
         "pairing": lambda: _evaluated(ansatz="agp"),
+        "expansion": lambda: _evaluated(wavefunction=stretched_h2()),
         "projection": lambda: _evaluated(method="dmc"),
         "observables": lambda: observe(_evaluated(), "energy", samples=64),
-        "expansion": lambda: _evaluated(wavefunction=stretched_h2()),
     },
     "complex": {
         "determinant": lambda: _evaluated(**TWISTED),
