@@ -9,7 +9,6 @@ import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError
-from ase.io import Trajectory
 from ase.optimize import BFGS
 from ase.units import Hartree
 
@@ -166,7 +165,7 @@ def test_ase_writes_and_optimises_with_it(tmp_path):
     assert BFGS(atoms, logfile=None, trajectory=str(tmp_path / "path.traj")).run(fmax=0.7, steps=10)
     assert atoms.get_distance(0, 1) == pytest.approx(0.741, abs=0.035)
     ase.io.write(tmp_path / "last.extxyz", atoms)
-    for stored in (ase.io.read(tmp_path / "last.extxyz"), Trajectory(tmp_path / "path.traj")[-1]):
+    for stored in (ase.io.read(tmp_path / "last.extxyz"), ase.io.read(tmp_path / "path.traj")):
         np.testing.assert_allclose(stored.get_forces(), atoms.get_forces(), atol=1e-7)
 
 

@@ -108,6 +108,9 @@ def test_dying_half_way_through_any_write_leaves_a_file_that_resumes(tmp_path, m
             doomed.create({})
             fill(doomed, range(4))
             survived = True
+        # This is all that the system does for a dead process. `close` would write a tidy file.
+        if doomed._file is not None:
+            doomed._file.close()
         doomed._lock.release()
         if path.exists():
             with RunWriter(path) as writer:
