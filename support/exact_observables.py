@@ -37,7 +37,7 @@ def holding(atoms, orbitals, form=None, **settings):
     model = Model(calculator._system(atoms))
     system, field = (
         model.system,
-        MeanField(orbitals, np.arange(orbitals.shape[1]) * 1.0, np.eye(len(orbitals)), 0.0, 0),
+        MeanField(orbitals, np.arange(orbitals.shape[1]) * 1.0, np.eye(len(orbitals)), np.nan, 0),
     )
     snapshot = Snapshot(
         identity=system.identity(),

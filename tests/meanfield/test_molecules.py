@@ -28,7 +28,7 @@ def determinant_energy(system, orbitals):
     ("name", "options"),
     [
         ("OH", {}),
-        ("OH", {"charge": -1}),
+        ("OH", {"charge": -1, "basis": "ccecp-cc-pvdz"}),
         ("H", {}),
         ("O", {}),
         ("LiH", {"ecp": None, "basis": "6-31g*:cartesian"}),

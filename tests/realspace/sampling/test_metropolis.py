@@ -19,9 +19,11 @@ def test_fast_updates_take_the_same_moves_as_recomputing_everything(name):
             1 + reading.moves.epsilon_squared * twin.node_proximity(electrons)
         )
 
+    def nearest_image(d):
+        return d - np.rint(d @ reading.model.lattice.duals.T) @ reading.model.lattice.vectors
+
     def width(position, step):
-        d = position - probe.positions
-        d -= np.rint(d @ reading.model.lattice.duals.T) @ reading.model.lattice.vectors
+        d = nearest_image(position - probe.positions)
         return step * np.sqrt(((d * d).sum(axis=1) + reading.moves.squared_cores).min())
 
     def proposal(start, end, step):
@@ -36,5 +38,5 @@ def test_fast_updates_take_the_same_moves_as_recomputing_everything(name):
                 forward, back = proposal(electrons[i], trial[i], step), proposal(trial[i], electrons[i], step)
                 if uniforms[sweep, i, walker] < density(trial) * back / (density(electrons) * forward):
                     electrons = trial
-        np.testing.assert_allclose(reading.electrons[walker], electrons, atol=1e-10)
+        np.testing.assert_allclose(nearest_image(reading.electrons[walker] - electrons), 0, atol=1e-10)
     assert 0.1 < reading.batch.acceptance.mean() < 0.9
