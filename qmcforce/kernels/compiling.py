@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import contextlib
 import gc
+import time
 from collections.abc import Callable, Hashable, Iterator
+from pathlib import Path
 from typing import Any
 
-import filelock
 import numba
 
 from qmcforce.kernels.cache import MachineCodeCache
 from qmcforce.kernels.linking import LinkOnlyCompiler
 from qmcforce.kernels.sources import remember_sources
+from qmcforce.runtime.locks import FileLock, InUseError
 
 # No kernel allocates, so reference counting is switched off.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER = {"no_cpython_wrapper": True, "pipeline_class": LinkOnlyCompiler}
+# A process that holds the lock for longer is taken to be stuck.
+_PATIENCE_SECONDS = 600.0
+_RETRY_SECONDS = 0.1
 
 
 def _compiled(function: Callable[..., Any], **options: Any) -> Any:
@@ -64,10 +69,20 @@ class EntryPoint:
             ):
                 announce()
                 stack.enter_context(_collecting_rarely())
-                # Some cluster file systems have no locks. Then every process compiles for itself.
-                with contextlib.suppress(OSError, NotImplementedError):
-                    stack.enter_context(filelock.FileLock(path.with_suffix(".lock")))
+                _await_turn(path, stack)
             return self._load_or_compile(signature)
+
+
+def _await_turn(code: Path, stack: contextlib.ExitStack) -> None:
+    """Until `code` is there, or its lock is on `stack`. Without the lock, a process compiles for itself."""
+    deadline = time.monotonic() + _PATIENCE_SECONDS
+    with contextlib.suppress(OSError):
+        while not code.exists() and time.monotonic() < deadline:
+            try:
+                stack.enter_context(FileLock(code.with_suffix(".lock"), code.name))
+                return
+            except InUseError:
+                time.sleep(_RETRY_SECONDS)
 
 
 @contextlib.contextmanager
