@@ -13,7 +13,7 @@ from qmcforce.store.run_reader import read_run
 
 
 def fill(report: Report, path: str) -> None:
-    run = read_run(path)
+    run = read_run(path, skip_damaged=True)
     frames, last = run.frames, {name: values[-1] for name, values in run.frames.items()}
     force = Average(last["residual_force"], last["residual_force_error"])
     if not last["converged"]:

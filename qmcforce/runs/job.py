@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import contextlib
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TextIO
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.runs.frames import status_of
 from qmcforce.runs.journal import Journal
 from qmcforce.runs.movers import MOVERS
 from qmcforce.runs.muting import MutableLog
-from qmcforce.runs.signals import StopRequest
 from qmcforce.runtime.parallel import world
 from qmcforce.runtime.progress import Progress
+from qmcforce.runtime.signals import StopRequest
 from qmcforce.store.run_reader import atoms_as_tree
 from qmcforce.store.tree import Tree
 
@@ -75,14 +77,16 @@ def run_job(
     ):
         calculator_log = MutableLog(log) if log is not None else None
         atoms = job.atoms.copy()
-        atoms.calc = make_calculator(journal.seed, calculator_log)
-        resumed = journal.state is not None
-        if not resumed:
-            mover.warm_up(atoms)
-        dynamics = mover.make(job.options, atoms, journal.seed)
-        if journal.state is not None:
-            dynamics.set_state(journal.state)
-            journal.state = None
+        resumed = journal.state is not None or journal.fallback is not None
+        dynamics = _dynamics(job, atoms, lambda seed: make_calculator(seed, calculator_log), journal)
+        if journal.fallback is not None and team.is_root:
+            warnings.warn(
+                f"{output} has no usable checkpoint, so the run goes on from its last whole frame, step "
+                f"{dynamics.nsteps}. It will not equal an undisturbed run: the wavefunction, the random "
+                f"numbers and {mover.forgets} start afresh",
+                QMCWarning,
+                stacklevel=2,
+            )
         first = dynamics.nsteps
         progress.note(f"{f'resuming {output} at step {first}' if resumed else output}, seed {journal.seed}")
 
@@ -99,6 +103,8 @@ def run_job(
                         progress.phase(job.method)
                         if calculator_log is not None:
                             calculator_log.muted = True
+                    if journal.fallback is not None:
+                        journal.checkpoint(dynamics.get_state)
                 if dynamics.nsteps == kept:
                     continue
                 frame = mover.frame(dynamics, atoms)
@@ -116,6 +122,26 @@ def run_job(
             for _ in iterator:  # lets a relaxation move to its estimate
                 pass
         return JobEnd(dynamics, atoms, complete, signal)
+
+
+def _dynamics(job: Job, atoms: Atoms, make_calculator: Callable[[int], Any], journal: Journal) -> Any:
+    """At the start, at the journal's checkpoint, or failing that at its last frame."""
+    mover, seed = MOVERS[job.method], journal.seed
+    if (frame := journal.fallback) is not None:
+        # The run's own seed would repeat the random numbers of its first steps.
+        seed = int(np.random.default_rng([seed, int(frame["step"]), *b"fallback"]).integers(2**63))
+    atoms.calc = make_calculator(seed)
+    if frame is not None:
+        dynamics = mover.make_at(frame, job.options, atoms, seed)
+        dynamics.nsteps = int(frame["step"])
+    elif journal.state is not None:
+        dynamics = mover.make(job.options, atoms, seed)
+        dynamics.set_state(journal.state)
+        journal.state = None
+    else:
+        mover.warm_up(atoms)
+        dynamics = mover.make(job.options, atoms, seed)
+    return dynamics
 
 
 def _check(job: Job, steps: int) -> None:

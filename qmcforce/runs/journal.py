@@ -30,8 +30,9 @@ class Journal:
 
     `description` has the keys method, options, settings, atoms and seed. A seed of None is drawn for a new
     run and taken from the file for an old one. Afterwards `seed` holds it, and `state` the checkpoint
-    to continue from, or None. Every rank must make the same calls. `check` may refuse to continue a file,
-    before anything in it is changed.
+    to continue from, or None. If there are frames but no usable checkpoint, `fallback` is the last whole
+    frame. Every rank must make the same calls. `check` may refuse to continue a file, before anything in it
+    is changed.
     """
 
     def __init__(
@@ -48,15 +49,18 @@ class Journal:
         self._next_checkpoint = -np.inf
         self.seed: int
         self.state: Tree | None
-        self.seed, self.state = self._team.on_root(lambda: self._open(path, description, resume))
+        self.fallback: Tree | None
+        self.seed, self.state, self.fallback = self._team.on_root(
+            lambda: self._open(path, description, resume)
+        )
 
     def __enter__(self) -> Journal:
         return self
 
     def __exit__(self, *_: object) -> None:
         if self._opened is not None:
-            self._opened.discard()
-            self._opened.close()
+            with self._opened:
+                self._opened.discard()
 
     def append(self, frame: Mapping[str, Any]) -> bool:
         """Add a frame, and say whether a checkpoint is due."""
@@ -79,7 +83,9 @@ class Journal:
         assert self._opened is not None
         return self._opened
 
-    def _open(self, path: str | os.PathLike[str], description: Tree, resume: bool) -> tuple[int, Tree | None]:
+    def _open(
+        self, path: str | os.PathLike[str], description: Tree, resume: bool
+    ) -> tuple[int, Tree | None, Tree | None]:
         writer = self._opened = RunWriter(path)
         try:
             if not (resume and writer.exists()):
@@ -87,13 +93,13 @@ class Journal:
                 writer.create(
                     description | {"seed": seed, "run_id": uuid.uuid4().hex, "version": __version__}
                 )
-                return seed, None
+                return seed, None, None
             state = writer.load()
             if changes := differences(writer.header, description):
                 raise InputError(f"cannot resume {path}, which was run differently: {'; '.join(changes)}")
             self._check()
             writer.rewind()
-            return writer.header["seed"], state
+            return writer.header["seed"], state, writer.fallback
         except BaseException:
             writer.close()
             raise

@@ -72,6 +72,13 @@ def label_frames(
         state = (journal.state or {}).get("calculator")
         if state is not None:
             calculator.set_state(state)
+        if journal.fallback is not None and team.is_root:
+            warnings.warn(
+                f"{output} has no usable checkpoint, so its labels are kept but the wavefunction starts "
+                "afresh. Further labels will agree with an undisturbed run's only within their errors",
+                QMCWarning,
+                stacklevel=2,
+            )
         done = team.on_root(lambda: {int(row["frame"]) for row in read_labels(output)[0]})
         # Like frames follow each other, since a wavefunction passes only between those with the same atoms.
         pending = sorted(set(range(len(frames))) - done, key=lambda index: (_kind(frames[index]), index))
@@ -89,6 +96,8 @@ def label_frames(
                         progress.phase("labelling")
                 yield row | {"frame": index, "frames_in_input": len(frames), "rank": team.rank}
 
+        if journal.fallback is not None:
+            journal.checkpoint(lambda: {"calculator": None})
         collect(own_rows(), recorder, len(pending), team)
         return team.on_root(lambda: _tally(output, journal.writer))
 

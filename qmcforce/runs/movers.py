@@ -22,12 +22,20 @@ class Mover(Protocol):
 
     # Whether its steps are few, so that each gets a line in the log in the place of a progress bar.
     logs_each_step: bool = False
+    # What only a checkpoint holds, and `make_at` cannot bring back.
+    forgets: str = "the running estimate of the force noise"
 
     def warm_up(self, atoms: Atoms) -> None:
         """Called before `make` when a run starts, and not when it resumes."""
         return None
 
     def make(self, options: Tree, atoms: Atoms, seed: int) -> Any: ...
+
+    def make_at(self, frame: Frame, options: Tree, atoms: Atoms, seed: int) -> Any:
+        """Like `make`, but going on from a recorded frame. `atoms` is the starting structure."""
+        _place(atoms, frame)
+        self.warm_up(atoms)
+        return self.make(options, atoms, seed)
 
     def iterate(self, dynamics: Any, options: Tree, steps: int) -> Iterator[bool]:
         """Yields whether the run is complete: once for the present geometry, and then after each step."""
@@ -46,6 +54,8 @@ class _SecondOrder(Mover):
 
 
 class _FirstOrder(Mover):
+    forgets = "the metric"
+
     def make(self, options: Tree, atoms: Atoms, seed: int) -> FirstOrderLangevin:
         return FirstOrderLangevin(atoms, options["step"], **_thermal(options, seed))
 
@@ -57,12 +67,19 @@ class _FirstOrder(Mover):
 
 
 class _PathIntegral(Mover):
+    forgets = "the momenta of the beads about their centroid"
+
     def warm_up(self, atoms: Atoms) -> None:
         if hasattr(atoms.calc, "spawn"):
             atoms.get_forces()  # so that the beads inherit one wavefunction, and need not each build theirs
 
     def make(self, options: Tree, atoms: Atoms, seed: int) -> PIOUD:
         return _with_momenta(PIOUD(atoms, beads=options["beads"], **_inertial(options, seed)), atoms)
+
+    def make_at(self, frame: Frame, options: Tree, atoms: Atoms, seed: int) -> PIOUD:
+        ring = super().make_at(frame, options, atoms, seed)
+        ring.bead_positions = frame["bead_positions"]
+        return ring
 
     def frame(self, ring: PIOUD, atoms: Atoms) -> Frame:
         frame = common_frame(ring, atoms) | diagnostics_of(ring.bead_calculators, per_bead=True)
@@ -79,6 +96,7 @@ class _PathIntegral(Mover):
 
 class _Relaxation(Mover):
     logs_each_step = True
+    forgets = "the search's curvature and averaged forces"
 
     def make(self, options: Tree, atoms: Atoms, seed: int) -> NoisyRelax:
         pressure = options.get("pressure_GPa")
@@ -87,6 +105,12 @@ class _Relaxation(Mover):
         if not atoms.pbc.all():
             raise InputError("relaxing at a pressure needs a structure that is periodic in three directions")
         return NoisyRelax(FrechetCellFilter(atoms, scalar_pressure=pressure * units.GPa))
+
+    def make_at(self, frame: Frame, options: Tree, atoms: Atoms, seed: int) -> NoisyRelax:
+        # Made first, because later checkpoints are read with strains that count from the starting cell.
+        optimizer = self.make(options, atoms, seed)
+        _place(atoms, frame)
+        return optimizer
 
     def iterate(self, optimizer: NoisyRelax, options: Tree, steps: int) -> Iterator[bool]:
         return optimizer.irun(fmax=options["fmax"], steps=steps)
@@ -113,6 +137,12 @@ MOVERS: dict[str, Mover] = {
     "pioud": _PathIntegral(),
     "relax": _Relaxation(),
 }
+
+
+def _place(atoms: Atoms, frame: Frame) -> None:
+    atoms.positions, atoms.cell.array[:] = frame["positions"], frame["cell"]
+    if "momenta" in frame:
+        atoms.set_momenta(frame["momenta"], apply_constraint=False)
 
 
 def _thermal(options: Tree, seed: int) -> dict[str, Any]:

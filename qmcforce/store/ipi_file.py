@@ -9,7 +9,8 @@ KIND, VERSION = "qmcforce-ipi", 1
 
 
 def write(path: PathLike, contents: Tree) -> None:
-    save_tree(path, KIND, VERSION, contents)
+    """The caller holds the file's lock."""
+    save_tree(path, KIND, VERSION, contents, sole_writer=True)
 
 
 def read(path: PathLike) -> Tree:

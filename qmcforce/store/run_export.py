@@ -13,10 +13,10 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.extxyz import write_extxyz
 
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, RunError
 from qmcforce.runtime.files import replacing_text
 from qmcforce.store import run_labels
-from qmcforce.store.run_reader import iterate_frames, read_run
+from qmcforce.store.run_reader import RecordedRun, iterate_frames, read_run
 
 _RESULTS = ("energy", "forces", "stress")
 _PER_ATOM = ("momenta", "forces_error", "whole_step_positions")
@@ -39,14 +39,22 @@ _LABELS_OWN = {*_RESULTS, *_PER_FRAME, "free_energy"} - {"step", "time_fs", "tem
 def export_frames(
     run: str | os.PathLike[str], output: str | os.PathLike[str], *, relaxed: bool = False
 ) -> int:
-    """Write every evaluated geometry, or with `relaxed` the estimate of the minimum. Returns how many."""
-    written = 0
+    """Write every evaluated geometry, or with `relaxed` the estimate of the minimum. Returns how many.
+
+    If frames are damaged, the others are written, and then a RunError says so.
+    """
+    recorded, written = read_run(run, ["step"], skip_damaged=True), 0
     with replacing_text(output) as file:
-        for atoms in _relaxed(run) if relaxed else _evaluated(run):
+        for atoms in _relaxed(run, recorded) if relaxed else _evaluated(run, recorded):
             file.write(_extended_xyz(atoms))
             written += 1
         if not written:
-            raise InputError(f"{run} has no frames yet")
+            raise InputError(f"{run} has no whole frames" if recorded.lost else f"{run} has no frames yet")
+    if recorded.lost and not relaxed:
+        raise RunError(
+            f"{output} is incomplete: it has {written} structures, "
+            f"but lacks the {len(recorded.lost)} damaged frames of {run}"
+        )
     return written
 
 
@@ -66,8 +74,7 @@ def _extended_xyz(atoms: Atoms) -> str:
     return "\n".join([count, comment, *map(" ".join, rows), ""])
 
 
-def _evaluated(path: str | os.PathLike[str]) -> Iterator[Atoms]:
-    run = read_run(path, names=())
+def _evaluated(path: str | os.PathLike[str], run: RecordedRun) -> Iterator[Atoms]:
     if run.header["method"] == run_labels.METHOD:
         for row in run_labels.read_labels(path)[0]:
             atoms = run_labels.atoms_of(row)
@@ -89,12 +96,12 @@ def _evaluated(path: str | os.PathLike[str]) -> Iterator[Atoms]:
             yield atoms
 
 
-def _relaxed(path: str | os.PathLike[str]) -> Iterator[Atoms]:
-    run = read_run(path)
+def _relaxed(path: str | os.PathLike[str], run: RecordedRun) -> Iterator[Atoms]:
     if run.header["method"] != "relax":
         raise InputError(f"{path} is a {run.header['method']} run; only a relaxation has a relaxed structure")
     if run.frame_count:
-        last = {name: values[-1] for name, values in run.frames.items()}
+        frames = read_run(path, rows=slice(run.frame_count - 1, run.frame_count)).frames
+        last = {name: values[0] for name, values in frames.items()}
         atoms = _structure(run.atoms, {"positions": last["minimum_positions"], "cell": last["minimum_cell"]})
         atoms.set_array("positions_error", last["minimum_positions_error"])
         atoms.info["converged"] = bool(last["converged"])

@@ -7,27 +7,29 @@ full, a larger file is built beside this one and renamed over it.
 
 from __future__ import annotations
 
-import os
+import math
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote, unquote
+from urllib.parse import quote
 
-import h5py
 import numpy as np
 
-from qmcforce import __version__
-from qmcforce.errors import InputError
-from qmcforce.store.tree import Tree, _checked_version, write_tree
-
 KIND = "qmcforce-run"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+COUNT = "frame_count"
+CHECKSUMS = "recovery/checksums"
+INDEX = "recovery/index"
+# A gap, then for each frame its narrow quantities and its checksum again, and then the index again.
+COPIES = "recovery/copies"
+# So that no block of a disk holds both a value and its copy.
+GAP_BYTES = 4096
 SLOTS = ("checkpoints/0", "checkpoints/1")
 # A slot starts with four of these: its serial number, its frame count, its length and its checksum.
 WORD = np.dtype("<i8")
+BYTE = np.dtype("u1")
 SLOT_HEADER_BYTES = 4 * WORD.itemsize
+# One bad block of a narrow column would spoil hundreds of frames, so those are stored twice.
+_NARROW_BYTES = 72
 
 
 class Column(NamedTuple):
@@ -38,7 +40,11 @@ class Column(NamedTuple):
 
     @property
     def row_bytes(self) -> int:
-        return self.dtype.itemsize * int(np.prod(self.shape))
+        return self.dtype.itemsize * math.prod(self.shape)
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.row_bytes <= _NARROW_BYTES
 
     def blank(self, rows: int) -> np.ndarray:
         """What frames that lack this quantity hold."""
@@ -50,6 +56,28 @@ class RunLayout(NamedTuple):
     columns: dict[str, Column]
     rows: int
     slot_bytes: tuple[int, int]
+    # A closed file has a frame in every row, and one checkpoint at most.
+    closed: bool = False
+
+    @property
+    def copy_bytes(self) -> int:
+        """What each frame takes of COPIES."""
+        return sum(column.row_bytes for column in self.columns.values() if column.is_narrow) + WORD.itemsize
+
+    def copy_start(self, row: int) -> int:
+        return GAP_BYTES + row * self.copy_bytes
+
+    def datasets(self, index_bytes: int) -> dict[str, tuple[int, Column]]:
+        """The length and the element of each dataset that a run fills, in their order in the file."""
+        byte, word = Column(BYTE, ()), Column(WORD, ())
+        return {
+            INDEX: (index_bytes, byte),
+            COUNT: (1, word),
+            CHECKSUMS: (self.rows, word),
+            **{column_path(name): (self.rows, column) for name, column in self.columns.items()},
+            **{slot: (size, byte) for slot, size in zip(SLOTS, self.slot_bytes, strict=True)},
+            COPIES: (self.copy_start(self.rows) + index_bytes, byte),
+        }
 
 
 class Checkpoint(NamedTuple):
@@ -64,7 +92,7 @@ class Checkpoint(NamedTuple):
 
     @classmethod
     def unpacked(cls, slot: bytes) -> Checkpoint | None:
-        """None if the slot is empty, or was being written when the run died."""
+        """None if the slot is empty or damaged, or was being written when the run died."""
         if len(slot) < SLOT_HEADER_BYTES:
             return None
         serial, frames, length, _ = map(int, np.frombuffer(slot, WORD, count=4))
@@ -74,70 +102,3 @@ class Checkpoint(NamedTuple):
 
 def column_path(name: str) -> str:
     return "frames/" + quote(name, safe=" +")
-
-
-def build(path: Path, header: Tree, layout: RunLayout) -> None:
-    """Write a file with the header, and with room for the rest."""
-    _check_space(path, layout)
-    with h5py.File(path, "w", locking=False) as file:
-        file.attrs.update(kind=KIND, format_version=FORMAT_VERSION, qmcforce_version=__version__)
-        write_tree(file.create_group("header", track_order=True), header)
-        file.create_group("frames")
-        _reserve(file, "frame_count", (1,), WORD)
-        for name, column in layout.columns.items():
-            _reserve(file, column_path(name), (layout.rows, *column.shape), column.dtype)
-        for slot, size in zip(SLOTS, layout.slot_bytes, strict=True):
-            _reserve(file, slot, (size,), np.dtype("u1"))
-
-
-def survey(file: h5py.File) -> tuple[RunLayout, dict[str, int]]:
-    """The layout of a file, and the byte offset of each dataset that a run fills."""
-    frames = {unquote(name): dataset for name, dataset in file["frames"].items()}
-    columns = {name: Column(dataset.dtype, dataset.shape[1:]) for name, dataset in frames.items()}
-    rows = min((len(dataset) for dataset in frames.values()), default=0)
-    paths = ["frame_count", *SLOTS, *map(column_path, columns)]
-    layout = RunLayout(columns, rows, (len(file[SLOTS[0]]), len(file[SLOTS[1]])))
-    return layout, {path: file[path].id.get_offset() for path in paths}
-
-
-def is_trimmed(file: h5py.File) -> bool:
-    """Whether the writer has closed the file, which leaves it one checkpoint."""
-    return len(file[SLOTS[0]]) > 0 and len(file[SLOTS[1]]) == 0
-
-
-@contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
-    """A run file, open for reading, with every way in which it can be unfit turned into an InputError."""
-    try:
-        with open(path, "rb") as raw:
-            signature = raw.read(4)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if signature != b"\x89HDF":
-        raise InputError(f"{path} is not a {KIND} file: it is {'not HDF5' if signature else 'empty'}")
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            _checked_version(file, KIND, FORMAT_VERSION)
-            yield file
-    except InputError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
-
-
-def _reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: np.dtype) -> None:
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    file.create_dataset(name, shape, dtype, dcpl=properties)
-
-
-def _check_space(path: Path, layout: RunLayout) -> None:
-    """Meet a full disk here, as a plain OSError: HDF5 does not recover from one."""
-    bookkeeping = 2**17 + 2**10 * len(layout.columns)
-    frames = layout.rows * sum(column.row_bytes for column in layout.columns.values())
-    with path.open("wb") as file:
-        if hasattr(os, "posix_fallocate"):
-            os.posix_fallocate(file.fileno(), 0, bookkeeping + frames + sum(layout.slot_bytes))
-        else:
-            file.write(bytes(bookkeeping))

@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
-from urllib.parse import unquote
 
-import h5py
 import numpy as np
 from ase import Atoms
 from ase.constraints import dict2constraint
 from ase.io.jsonio import decode, encode
 
-from qmcforce.store import run_layout
-from qmcforce.store.tree import Tree, read_tree
-
-_CHUNK_FRAMES = 256
+from qmcforce.errors import InputError, QMCWarning
+from qmcforce.store.run_checksums import Table
+from qmcforce.store.stored_run import StoredRun, opened
+from qmcforce.store.tree import Tree
 
 
 @dataclass(frozen=True)
 class RecordedRun:
     header: Tree
+    # The rows of the file, damaged ones included.
     frame_count: int
     # One array for each quantity, whose first axis runs over the frames.
     frames: dict[str, np.ndarray]
     # False while the run is going, and after a kill.
     closed: bool
+    # The rows that were asked for, but are left out of `frames` as damaged.
+    lost: frozenset[int] = frozenset()
+    # What was found wrong with the file, in words.
+    damage: str = ""
 
     @property
     def atoms(self) -> Atoms:
@@ -36,26 +40,41 @@ class RecordedRun:
 
 
 def read_run(
-    path: str | os.PathLike[str], names: Iterable[str] | None = None, rows: slice = slice(None)
+    path: str | os.PathLike[str],
+    names: Iterable[str] | None = None,
+    rows: slice = slice(None),
+    *,
+    skip_damaged: bool = False,
 ) -> RecordedRun:
-    """The header and the frames complete at this moment: all their quantities, or those in `names`."""
-    with run_layout.opened(path) as file:
-        count = int(file["frame_count"][0])
-        frames = _read_rows(file, slice(*rows.indices(count)), names)
-        return RecordedRun(read_tree(file["header"]), count, frames, run_layout.is_trimmed(file))
+    """The header and the frames complete at this moment: all their quantities, or those in `names`.
+
+    A damaged frame is an error, unless the caller can do with a gap. Reading all rows warns of any damage.
+    """
+    wanted = None if names is None else set(names)
+    with opened(path) as run:
+        columns = run.layout.columns.items()
+        pieces = [{name: column.blank(0) for name, column in columns if wanted is None or name in wanted}]
+        if wanted != set():
+            for _, table in run.whole_frames(range(run.count)[rows]):
+                pieces.append({name: table[name] for name in pieces[0]})
+            if run.lost and not skip_damaged:
+                raise InputError(f"{path} is damaged: {run.damage}")
+            if rows == slice(None):
+                _warn_of_damage(path, run)
+    frames = _decoded({name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})
+    return RecordedRun(run.header, run.count, frames, run.layout.closed, frozenset(run.lost), run.damage)
 
 
 def iterate_frames(
     path: str | os.PathLike[str], names: Collection[str] | None = None
 ) -> Iterator[dict[str, Any]]:
-    """The frames one by one, in bounded memory."""
-    with run_layout.opened(path) as file:
-        count = int(file["frame_count"][0])
-        for first in range(0, count, _CHUNK_FRAMES):
-            last = min(first + _CHUNK_FRAMES, count)
-            rows = _read_rows(file, slice(first, last), names)
-            for index in range(last - first):
+    """The whole frames one by one, in bounded memory. At the end it warns of any damage."""
+    with opened(path) as run:
+        for numbers, table in run.whole_frames(range(run.count)):
+            rows = _decoded({name: table[name] for name in table if names is None or name in names})
+            for index in range(len(numbers)):
                 yield {name: values[index] for name, values in rows.items()}
+        _warn_of_damage(path, run)
 
 
 def atoms_as_tree(atoms: Atoms) -> Tree:
@@ -84,13 +103,14 @@ def atoms_from_tree(tree: Tree) -> Atoms:
     return atoms
 
 
-def _read_rows(file: h5py.File, span: slice, names: Iterable[str] | None) -> dict[str, np.ndarray]:
-    wanted = None if names is None else set(names)
-    rows = {}
-    for stored, dataset in file["frames"].items():
-        if wanted is None or unquote(stored) in wanted:
-            if not 0 <= span.stop <= len(dataset):
-                raise ValueError(f"it counts {span.stop} frames, with room for {len(dataset)}")
-            values = dataset[span]
-            rows[unquote(stored)] = np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
-    return rows
+def _decoded(table: Table) -> Table:
+    return {
+        name: np.char.decode(values, "utf-8") if values.dtype.kind == "S" else values
+        for name, values in table.items()
+    }
+
+
+def _warn_of_damage(path: str | os.PathLike[str], run: StoredRun) -> None:
+    if run.damage:
+        message = f"{path} is damaged, and only what is whole is used: {run.damage}"
+        warnings.warn(message, QMCWarning, stacklevel=1)

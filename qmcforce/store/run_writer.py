@@ -5,46 +5,64 @@ from __future__ import annotations
 import contextlib
 import io
 import os
+import shutil
+import warnings
 from collections.abc import Iterator, Mapping
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
-from filelock import FileLock, Timeout
 
-from qmcforce.errors import InputError, RunError
-from qmcforce.runtime.files import replacing, writable_target
-from qmcforce.store import run_layout
-from qmcforce.store.run_layout import SLOTS, WORD, Checkpoint, Column, RunLayout, column_path
-from qmcforce.store.tree import Tree, read_tree, write_tree
+from qmcforce.errors import InputError, QMCWarning, RunError
+from qmcforce.runtime.files import naming_write_errors, replacing, reserve, unused_name, writable_target
+from qmcforce.runtime.locks import FileLock
+from qmcforce.store.run_checksums import Table, checksums_of, copies_of
+from qmcforce.store.run_index import RunIndex
+from qmcforce.store.run_layout import (
+    CHECKSUMS,
+    COPIES,
+    COUNT,
+    SLOTS,
+    WORD,
+    Checkpoint,
+    Column,
+    RunLayout,
+    column_path,
+)
+from qmcforce.store.run_skeleton import build_skeleton
+from qmcforce.store.stored_run import StoredRun, opened
+from qmcforce.store.tree import Tree, tree_from_image, tree_image
 
 _FIRST_ROWS = 64
-_COPY_BYTES = 2**20
 
 
 class RunWriter:
     """The one writer of a run file. It holds a lock until `close`; readers need none.
 
-    Call `create` for a new file, or `load` and then `rewind` to continue one.
+    Call `create` for a new file, or `load` and then `rewind` to continue one. A frame is never changed in
+    place: to drop, mend or migrate anything, a new file is built and renamed over the old.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._name = os.fspath(path)
         self._path = writable_target(path)
-        self._lock = FileLock(self._path.with_name(f".{self._path.name}.lock"))
-        try:
-            self._lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"another run is writing {path}; wait for it, or choose another name") from None
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}") from None
+        self._lock = FileLock.guarding(path)
+        with naming_write_errors(path):
+            self._lock.acquire()
         self.header: Tree = {}
         self.frame_count = 0
+        # After `load`, the last whole frame if the run must go on from that, for want of a checkpoint.
+        self.fallback: Table | None = None
         self._file: io.FileIO | None = None
-        self._layout = RunLayout({}, 0, (0, 0))
-        self._offsets: dict[str, int] = {}
+        self._index: RunIndex | None = None
         self._checkpoint: Checkpoint | None = None
         self._newest_slot = 0
+        self._loaded: StoredRun | None = None
+        self._reading = contextlib.ExitStack()
+        self._created = False
+        # Ctrl-C can come between the renaming of a draft and the switch to it.
+        self._newest_draft: os.stat_result | None = None
 
     def __enter__(self) -> RunWriter:
         return self
@@ -58,108 +76,128 @@ class RunWriter:
     def create(self, header: Tree) -> None:
         if self.exists():
             raise InputError(f"{self._name} exists; pass --resume to continue it, or choose another name")
-        self.header = header
+        self.header, self._created = header, True
         with self._writing():
-            self._rebuild(self._layout)
+            self._rebuild(RunLayout({}, 0, (0, 0)), None)
 
     def load(self) -> Tree | None:
         """Read the header, and return the newest whole checkpoint, if any. The file is not changed."""
-        with run_layout.opened(self._name) as file:
-            self.header = read_tree(file["header"])
-            self.frame_count = int(file["frame_count"][0])
-            self._layout, self._offsets = run_layout.survey(file)
-            slots = [Checkpoint.unpacked(file[slot][()].tobytes()) for slot in SLOTS]
-            if not 0 <= self.frame_count <= self._layout.rows:
-                raise ValueError(f"it counts {self.frame_count} frames, with room for {self._layout.rows}")
-            stored = [file[name] for name in self._offsets]
-            if any(dataset.chunks or (dataset.size and not dataset.id.get_offset()) for dataset in stored):
-                raise InputError(f"{self._name} has been repacked: it can be read, but not continued")
-        whole = [found for found in slots if found and found.frames <= self.frame_count]
-        if not whole:
-            # The first checkpoint follows the first frame, so later frames prove that there was one.
-            if self.frame_count > 1:
-                raise InputError(f"{self._name} is damaged: its frames can be read, but no checkpoint can")
-            return None
-        self._checkpoint = max(whole)
-        self._newest_slot = slots.index(self._checkpoint)
-        with h5py.File(io.BytesIO(self._checkpoint.image), "r") as image:
-            return read_tree(image)
+        run = self._loaded = self._reading.enter_context(opened(self._name))
+        self.header, self.frame_count = run.header, run.count
+        last = None
+        for _, table in run.whole_frames(range(run.count)):
+            last = {name: values[-1] for name, values in table.items()}
+        checkpoints = run.checkpoints()
+        if any(found.frames > run.count for found in checkpoints):
+            run.note("a checkpoint counts more frames than there are")
+        self._checkpoint = max((found for found in checkpoints if found.frames <= run.count), default=None)
+        if self._checkpoint is not None:
+            return tree_from_image(self._checkpoint.image)
+        # The first checkpoint follows the first frame, so later frames prove that there was one.
+        if run.count > 1 or (run.layout.closed and run.layout.slot_bytes[0]):
+            run.note("no checkpoint can be read")
+        self.fallback = last if run.count > 1 else None
+        return None
 
     def rewind(self) -> None:
         """Drop the frames that are newer than the checkpoint, which the run is about to compute again."""
-        with self._writing():
-            self._file = io.FileIO(self._path, "r+")
-            self._commit(self._checkpoint.frames if self._checkpoint else 0)
+        run = self._loaded
+        assert run is not None, "load comes first"
+        if self.fallback is None:
+            self.frame_count = self._checkpoint.frames if self._checkpoint else 0
+        with self._writing(), self._reading:
+            file = self._reading.enter_context(io.FileIO(self._path, "r+"))  # a read-only file is refused
+            self._newest_draft = os.fstat(file.fileno())
+            if run.index and run.layout.closed and not run.damage and self.frame_count == run.count:
+                # It has no room, so the first thing to be added makes a new file anyway.
+                self._file, self._index = io.FileIO(self._path, "r+"), run.index
+            else:
+                self._rebuild(run.layout._replace(closed=False), run)
 
     def append(self, frame: Mapping[str, Any]) -> None:
         """Add a frame of numbers, arrays and strings. Frames may differ in which of them they have."""
+        layout = self._opened()[1].layout
         values = {name: _as_array(value) for name, value in frame.items()}
-        columns = dict(self._layout.columns)
+        columns = dict(layout.columns)
         for name, value in values.items():
             columns[name] = _column_for(name, value, columns.get(name))
-        rows = self._layout.rows
-        if self.frame_count == rows:
-            rows = max(2 * rows, _FIRST_ROWS)
+        rows = max(2 * layout.rows, _FIRST_ROWS) if self.frame_count == layout.rows else layout.rows
         with self._writing():
-            if (columns, rows) != self._layout[:2]:
-                self._rebuild(RunLayout(columns, rows, self._layout.slot_bytes))
-            for name, column in columns.items():
-                row = values[name].astype(column.dtype) if name in values else column.blank(1)
-                offset = self._offsets[column_path(name)] + self.frame_count * column.row_bytes
-                _write(self._open_file(), offset, row.tobytes())
-            self._commit(self.frame_count + 1)
+            if (columns, rows) != layout[:2] or not self._is_in_place():
+                self._rebuild(RunLayout(columns, rows, layout.slot_bytes), self._own_frames())
+            file, index = self._opened()
+            _write_frames(file, index, self.frame_count, 1, {name: row[None] for name, row in values.items()})
+            _write_count(file, index, self.frame_count + 1)
+        self.frame_count += 1
 
     def checkpoint(self, state: Tree) -> None:
         """Record the state after the last frame, in the slot that the last checkpoint is not in."""
-        buffer = io.BytesIO()
-        with h5py.File(buffer, "w", track_order=True) as image:
-            write_tree(image, state)
         serial = self._checkpoint.serial + 1 if self._checkpoint else 1
-        checkpoint = Checkpoint(serial, self.frame_count, buffer.getvalue())
-        packed = checkpoint.packed()
+        checkpoint = Checkpoint(serial, self.frame_count, tree_image(state))
+        layout, size = self._opened()[1].layout, len(checkpoint.packed())
         with self._writing():
-            if len(packed) > min(self._layout.slot_bytes):
-                room = 3 * len(packed) // 2
-                self._rebuild(self._layout._replace(slot_bytes=(room, room)))
-            file = self._open_file()
+            if size > min(layout.slot_bytes):
+                room = max(3 * size // 2, *layout.slot_bytes)
+                self._rebuild(RunLayout(layout.columns, layout.rows, (room, room)), self._own_frames())
+                checkpoint = checkpoint._replace(frames=self.frame_count)  # damaged ones may have gone
+            file, index = self._opened()
             # After a power cut, a checkpoint must not outlive the frames it counts.
             os.fsync(file.fileno())
-            _write(file, self._offsets[SLOTS[1 - self._newest_slot]], packed)
+            _write(file, index.offsets[SLOTS[1 - self._newest_slot]], checkpoint.packed())
         self._checkpoint, self._newest_slot = checkpoint, 1 - self._newest_slot
 
     def discard(self) -> None:
-        """Remove the file if it has no frame, so that it does not stand in the way of a corrected command."""
+        """`remove` the file if it has no frame, so that it does not stand in a corrected command's way."""
         if self.frame_count == 0:
             self.remove()
 
     def remove(self) -> None:
-        if self._file is not None:
-            self._file.close()
-            self._file = None
-            self._path.unlink(missing_ok=True)
+        """Delete the file, but only if this writer created it."""
+        if self._created and self._file is not None:
+            if self._is_in_place():
+                self._path.unlink()
+            self._close_file()
 
     def close(self) -> None:
         """Give back the spare room, if the disk allows the copy that takes, and release the lock."""
         try:
-            if self._file is not None:
-                size = len(self._checkpoint.packed()) if self._checkpoint else 0
-                exact = RunLayout(self._layout.columns, self.frame_count, (size, 0))
-                if exact != self._layout:
-                    with contextlib.suppress(OSError):
-                        self._rebuild(exact)
+            with contextlib.suppress(OSError):
+                # A second time if damage came to light in the first.
+                while self._file is not None:
+                    layout = self._opened()[1].layout
+                    size = len(self._checkpoint.packed()) if self._checkpoint else 0
+                    exact = RunLayout(layout.columns, self.frame_count, (size, 0), closed=True)
+                    if exact == layout:
+                        break
+                    self._rebuild(exact, self._own_frames())
         finally:
-            if self._file is not None:
-                self._file.close()
-                self._file = None
+            self._close_file()
+            self._reading.close()
             self._lock.release()
 
-    def _open_file(self) -> io.FileIO:
-        assert self._file is not None, "create or rewind comes first"
-        return self._file
+    def _opened(self) -> tuple[io.FileIO, RunIndex]:
+        assert self._file is not None and self._index is not None, "create or rewind comes first"
+        return self._file, self._index
 
-    def _commit(self, frame_count: int) -> None:
-        _write(self._open_file(), self._offsets["frame_count"], np.array(frame_count, dtype=WORD).tobytes())
-        self.frame_count = frame_count
+    def _close_file(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()
+
+    def _own_frames(self) -> StoredRun:
+        file, index = self._opened()
+        run = StoredRun(self._name, self.header, index.layout, partial(index.read, file.fileno()))
+        run.count = self.frame_count
+        return run
+
+    def _is_in_place(self) -> bool:
+        """False if something has removed or replaced the file, lock or no lock."""
+        own = [self._newest_draft, None if self._file is None else os.fstat(self._file.fileno())]
+        try:
+            found = self._path.stat()
+        except FileNotFoundError:
+            return False
+        return any(os.path.samestat(found, status) for status in own if status)
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -174,37 +212,77 @@ class RunWriter:
             )
             raise RunError(f"cannot write {self._name}: {cause}{kept}") from None
 
-    def _rebuild(self, layout: RunLayout) -> None:
+    def _rebuild(self, layout: RunLayout, source: StoredRun | None) -> None:
         """Move to a file with another layout. Sizes double, so the cost per frame stays bounded."""
+        is_ousted = self.exists() and not self._is_in_place()
+        target = unused_name(self._path) if is_ousted else self._path
+        index, pieces = build_skeleton(self.header, layout)
         with contextlib.ExitStack() as unfinished:
-            with replacing(self._path, sole_writer=True) as draft:
-                run_layout.build(draft, self.header, layout)
-                with h5py.File(draft, "r", locking=False) as built:
-                    offsets = run_layout.survey(built)[1]
-                file = unfinished.enter_context(io.FileIO(draft, "r+"))
-                for name, column in layout.columns.items():
-                    self._copy_column(name, column, file, offsets[column_path(name)])
-                if self._checkpoint is not None:
-                    _write(file, offsets[SLOTS[0]], self._checkpoint.packed())
-                _write(file, offsets["frame_count"], np.array(self.frame_count, dtype=WORD).tobytes())
+            with replacing(target, sole_writer=not is_ousted) as draft:
+                file = unfinished.enter_context(io.FileIO(draft, "w+"))
+                reserve(file, index.file_bytes)
+                for offset, data in pieces:
+                    _write(file, offset, data)
+                count, checkpoint = self._carry_over(source, file, index)
+                damage = "" if source is None else source.damage
+                copy = _keep_copy(self._path) if damage and self._is_in_place() else None
+                newest = os.fstat(file.fileno())
+                if self._file is not None:
+                    self._newest_draft = newest
             unfinished.pop_all()
-        previous, self._file = self._file, file
-        self._layout, self._offsets, self._newest_slot = layout, offsets, 0
-        if previous is not None:
-            previous.close()
+        self._close_file()
+        if is_ousted:
+            file.close()
+            raise RunError(
+                f"something else replaced {self._name} during the run; "
+                f"its {count} frames are saved as {target}"
+            )
+        self._file, self._index, self._newest_draft = file, index, newest
+        self.frame_count, self._checkpoint, self._newest_slot = count, checkpoint, 0
+        if copy is not None:
+            message = f"{self._name} was damaged, and is kept as it was in {copy}: {damage}"
+            warnings.warn(message, QMCWarning, stacklevel=1)
 
-    def _copy_column(self, name: str, column: Column, destination: io.FileIO, offset: int) -> None:
-        old = self._layout.columns.get(name)
-        chunk = max(1, _COPY_BYTES // column.row_bytes)
-        for first in range(0, self.frame_count, chunk):
-            rows = min(chunk, self.frame_count - first)
-            if old is None:
-                values = column.blank(rows)
-            else:
-                start = self._offsets[column_path(name)] + first * old.row_bytes
-                raw = os.pread(self._open_file().fileno(), rows * old.row_bytes, start)
-                values = np.frombuffer(raw, old.dtype).astype(column.dtype)
-            _write(destination, offset + first * column.row_bytes, values.tobytes())
+    def _carry_over(
+        self, source: StoredRun | None, file: io.FileIO, index: RunIndex
+    ) -> tuple[int, Checkpoint | None]:
+        """Copy the whole frames and the checkpoint. Returns their count, and the checkpoint as it is now."""
+        count, checkpoint = 0, self._checkpoint
+        if source is not None:
+            for numbers, table in source.whole_frames(range(self.frame_count)):
+                _write_frames(file, index, count, len(numbers), table)
+                count += len(numbers)
+            if checkpoint is not None:
+                covered = checkpoint.frames
+                checkpoint = checkpoint._replace(frames=covered - sum(row < covered for row in source.lost))
+                _write(file, index.offsets[SLOTS[0]], checkpoint.packed())
+        _write_count(file, index, count)
+        return count, checkpoint
+
+
+def _write_frames(file: io.FileIO, index: RunIndex, first: int, count: int, values: Table) -> None:
+    """The checksums come last, since they vouch for the rest."""
+    layout, offsets, table = index.layout, index.offsets, {}
+    for name, column in layout.columns.items():
+        table[name] = values[name].astype(column.dtype) if name in values else column.blank(count)
+        _write(file, offsets[column_path(name)] + first * column.row_bytes, table[name].tobytes())
+    checksums = checksums_of(table, range(first, first + count))
+    _write(file, offsets[COPIES] + layout.copy_start(first), copies_of(table, checksums, layout).tobytes())
+    _write(file, offsets[CHECKSUMS] + first * WORD.itemsize, checksums.tobytes())
+
+
+def _write_count(file: io.FileIO, index: RunIndex, count: int) -> None:
+    _write(file, index.offsets[COUNT], np.array(count, dtype=WORD).tobytes())
+
+
+def _keep_copy(path: Path) -> Path:
+    copy = unused_name(path, ".damaged")
+    try:
+        os.link(path, copy)  # takes no room, and `path` is about to become another file
+    except OSError:
+        with replacing(copy) as draft:
+            shutil.copyfile(path, draft)
+    return copy
 
 
 def _write(file: io.FileIO, offset: int, data: bytes) -> None:

@@ -7,7 +7,9 @@ tool can read the file. Tuples come back as lists, and NumPy scalars as Python's
 
 from __future__ import annotations
 
+import io
 import os
+import zlib
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import quote, unquote
@@ -15,9 +17,8 @@ from urllib.parse import quote, unquote
 import h5py
 import numpy as np
 
-from qmcforce import __version__
-from qmcforce.errors import InputError
-from qmcforce.runtime.files import replacing, writable_target
+from qmcforce.runtime.files import naming_write_errors, replacing, writable_target
+from qmcforce.store import hdf5_file
 
 Tree = dict[str, Any]
 
@@ -25,7 +26,8 @@ Tree = dict[str, Any]
 _TYPE = "python_type"
 # A checksum needs a chunked layout, whose index would dwarf a smaller array.
 _CHECKSUM_FROM_BYTES = 4096
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# The root attribute with the checksum of the whole tree. The first release did not write it.
+_CHECKSUM = "checksum"
 
 
 def write_tree(group: h5py.Group, tree: Mapping[str, Any]) -> None:
@@ -42,44 +44,58 @@ def read_tree(group: h5py.Group) -> Tree:
     return {unquote(name): _read_node(group[name]) for name in group}
 
 
-def save_tree(path: str | os.PathLike[str], kind: str, version: int, tree: Mapping[str, Any]) -> None:
-    """Write `tree` as a file. A kill at any moment leaves either the old file or the new one."""
-    with replacing(writable_target(path)) as draft, h5py.File(draft, "w-", track_order=True) as file:
-        file.attrs.update(kind=kind, format_version=version, qmcforce_version=__version__)
+def tree_image(tree: Mapping[str, Any]) -> bytes:
+    """The bytes of an HDF5 file that holds just `tree`."""
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", track_order=True) as file:
         write_tree(file, tree)
+    return buffer.getvalue()
+
+
+def tree_from_image(image: bytes) -> Tree:
+    with h5py.File(io.BytesIO(image), "r") as file:
+        return read_tree(file)
+
+
+def save_tree(
+    path: str | os.PathLike[str], kind: str, version: int, tree: Mapping[str, Any], sole_writer: bool = False
+) -> None:
+    """Write `tree` as a file. A kill at any moment leaves either the old file or the new one.
+
+    A `sole_writer` holds the file's lock.
+    """
+    writable_target(path)
+    # In memory, because HDF5 does not survive a full disk.
+    buffer = io.BytesIO()
+    with h5py.File(buffer, "w", track_order=True, libver=hdf5_file.CHECKSUMMED_RECORDS) as file:
+        write_tree(file, tree)
+        file.attrs.update(hdf5_file.root_attributes(kind, version) | {_CHECKSUM: _checksum(read_tree(file))})
+    with naming_write_errors(path), replacing(path, sole_writer) as draft:
+        draft.write_bytes(buffer.getbuffer())
 
 
 def load_tree(path: str | os.PathLike[str], kind: str, newest_version: int) -> tuple[int, Tree]:
     """The format version and the tree of a file that `save_tree` wrote with this `kind`."""
-    try:
-        with open(path, "rb") as raw:
-            signature = raw.read(len(_HDF5_SIGNATURE))
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if signature != _HDF5_SIGNATURE:
-        raise InputError(f"{path} is not a {kind} file: it is {'not HDF5' if signature else 'empty'}")
-    try:
-        with h5py.File(path, "r") as file:
-            return _checked_version(file, kind, newest_version), read_tree(file)
-    except InputError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
+    with hdf5_file.naming_damage(path):
+        with hdf5_file.open_hdf5(path, kind) as file:
+            version = hdf5_file.checked_version(file, kind, newest_version)
+            hdf5_file.check_all_heaps(path)
+            hdf5_file.check_text_lengths(file)
+            tree, expected = read_tree(file), file.attrs.get(_CHECKSUM)
+        if expected is not None and expected != _checksum(tree):
+            raise ValueError("its contents do not match their checksum")
+    return version, tree
 
 
-def _checked_version(file: h5py.File, kind: str, newest_version: int) -> int:
-    found = file.attrs.get("kind")
-    if not isinstance(found, str) or "format_version" not in file.attrs:
-        raise InputError(f"{file.filename} is not a {kind} file: qmcforce did not write it")
-    if found != kind:
-        raise InputError(f"{file.filename} is a {found} file, not a {kind} file")
-    version = int(file.attrs["format_version"])
-    if version > newest_version:
-        raise InputError(
-            f"{file.filename} has format version {version} (qmcforce {file.attrs.get('qmcforce_version')}), "
-            f"but qmcforce {__version__} reads up to version {newest_version}: upgrade qmcforce"
-        )
-    return version
+def _checksum(node: Any, running: int = 0) -> int:
+    """Of a tree as `read_tree` returns it."""
+    if isinstance(node, dict | list):
+        for key, member in sorted(node.items()) if isinstance(node, dict) else enumerate(node):
+            running = _checksum(member, _checksum(key, running))
+        return running
+    if isinstance(node, np.ndarray) and node.dtype.kind not in "SU":
+        return zlib.crc32(node.astype(node.dtype.newbyteorder("<")).tobytes(), _checksum(node.shape, running))
+    return zlib.crc32(ascii(node.tolist() if isinstance(node, np.ndarray) else node).encode(), running)
 
 
 def _write_node(group: h5py.Group, name: str, value: Any) -> None:
