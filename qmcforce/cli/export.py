@@ -33,6 +33,8 @@ def execute(arguments: argparse.Namespace) -> int:
 
 
 def check_output(output: str, run: str, overwrite: bool) -> None:
+    from qmcforce.runtime.locks import FileLock
+
     if os.path.exists(output):
         if not os.path.isfile(output):
             raise InputError(f"the output {output} is not a regular file")
@@ -40,3 +42,4 @@ def check_output(output: str, run: str, overwrite: bool) -> None:
             raise InputError(f"the output {output} is the run file itself; choose another name")
         if not overwrite:
             raise InputError(f"{output} exists; choose another name, or pass --overwrite")
+    FileLock.guarding(output).check_free()

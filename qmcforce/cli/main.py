@@ -11,8 +11,9 @@ import sys
 import time
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 from qmcforce import __version__
@@ -107,15 +108,20 @@ def _execute(argv: list[str], is_root: bool) -> int:
     path = log_path(arguments)
     if path is None or not is_root:
         return module.execute(arguments)
-    with _opened_log(path) as log, contextlib.redirect_stderr(log):
+    with _log_as_standard_error(path):
         return module.execute(arguments)
 
 
-def _opened_log(path: str) -> TextIO:
-    try:
-        return open(path, "a", encoding="utf-8", errors="backslashreplace", buffering=1)
-    except OSError as error:
-        raise InputError(f"cannot write the log {path}: {error.strerror}") from None
+@contextlib.contextmanager
+def _log_as_standard_error(path: str) -> Iterator[None]:
+    from qmcforce.runtime.progress import LogFile
+
+    with contextlib.ExitStack() as stack:
+        if Path(path).is_fifo():
+            stack.enter_context(open(path, "a"))  # or its reader would take the first line for the last
+        log: Any = LogFile(path, partial(_show_warning, sys.stderr))
+        stack.enter_context(contextlib.redirect_stderr(log))
+        yield
 
 
 def _parse(parser: argparse.ArgumentParser, words: list[str]) -> argparse.Namespace:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
 from qmcforce.errors import InputError, RunError
 from qmcforce.runtime.files import replacing_text
+from qmcforce.runtime.locks import FileLock, InUseError
 from qmcforce.settings import REAL_SPACE
 from qmcforce.structure.text import number
 
@@ -174,8 +175,11 @@ def _output_refusal(arguments: argparse.Namespace, with_cubes: bool) -> str | No
         for path in [folder / _RESULTS_FILE, *(folder / f"{name}.cube" for name in GRIDS if with_cubes)]:
             if os.path.lexists(path) and not (arguments.overwrite and path.is_file()):
                 return f"{path} exists; choose another folder, or pass --overwrite"
+            FileLock.guarding(path).check_free()
         folder.mkdir(exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
+    except InUseError as error:
+        return str(error)
     except OSError as error:
         return f"cannot write in the output folder {folder}: {error.strerror}"
     return None

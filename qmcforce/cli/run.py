@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-import itertools
+import contextlib
 import os
 import sys
 import tempfile
@@ -14,6 +14,8 @@ from typing import TYPE_CHECKING, Any
 from qmcforce.cli.options import add_calculator_options, calculator_arguments
 from qmcforce.cli.structure_argument import add_structure_argument, structure_argument
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.runtime.files import unused_name
+from qmcforce.runtime.locks import FileLock, InUseError
 
 if TYPE_CHECKING:
     from qmcforce.runtime.parallel import Team
@@ -41,6 +43,8 @@ def execute(arguments: argparse.Namespace) -> int:
         _output_refusal(arguments, keywords.get("wavefunction")) if team.is_root else None
     ):
         raise InputError(refusal)
+    for path in filter(None, (arguments.output, arguments.export_trexio)):
+        team.on_root(FileLock.guarding(path).check_free)
 
     from qmcforce.calculators import QMC
 
@@ -105,9 +109,11 @@ def _is_imported_from(output: Path, wavefunction: str | None) -> bool:
 
 
 def _save(calculator: Any, output: Path, overwrite: bool, team: Team) -> None:
-    destination = output
-    if team.is_root and not overwrite and output.exists():
-        spares = (output.with_stem(f"{output.stem}-{count}") for count in itertools.count(1))
-        destination = next(spare for spare in spares if not spare.exists())
+    if overwrite or team.broadcast(not output.exists()):
+        with contextlib.suppress(InUseError):
+            calculator.save(output)
+            return
+    destination = team.broadcast(unused_name(output))
+    if team.is_root:
         warnings.warn(f"{output} appeared during the run; saving as {destination}", QMCWarning, stacklevel=1)
-    calculator.save(team.broadcast(destination))
+    calculator.save(destination)

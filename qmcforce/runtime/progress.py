@@ -6,17 +6,51 @@ import contextlib
 import math
 import os
 import sys
+import warnings
+from collections.abc import Callable
 from time import monotonic
 from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from qmcforce.errors import InputError
+from qmcforce.errors import InputError, QMCWarning
+from qmcforce.runtime.locks import FileLock
 
 # Plain lines thin out as a phase goes on, so that a job of days leaves a log one can read.
 _SHORTEST_GAP_SECONDS = 10.0
 _LONGEST_GAP_SECONDS = 600.0
 _GAP_PER_ELAPSED = 0.25
+
+
+class LogFile:
+    """Appends to a file. If that fails it goes on, and says so once: to `tell`, or by a warning."""
+
+    def __init__(self, path: str | os.PathLike[str], tell: Callable[[str], None] | None = None) -> None:
+        self._name, self._path = os.fspath(path), os.path.abspath(path)
+        self._tell, self._has_failed = tell, False
+        FileLock.guarding(path).check_free()
+        try:
+            open(self._path, "a").close()
+        except OSError as error:
+            raise InputError(f"cannot write the log {path}: {error.strerror}") from None
+
+    def write(self, text: str) -> int:
+        try:
+            # Opened each time, so that many calculators can share a log and none holds it open.
+            with open(self._path, "a", encoding="utf-8", errors="backslashreplace") as file:
+                file.write(text)
+        except OSError as error:
+            if not self._has_failed:
+                self._has_failed = True
+                message = f"the log {self._name} is incomplete, but the run goes on: {error.strerror}"
+                self._tell(message) if self._tell else warnings.warn(message, QMCWarning, stacklevel=1)
+        return len(text)
+
+    def flush(self) -> None:
+        """Nothing is ever held back."""
+
+    def isatty(self) -> bool:
+        return False
 
 
 class Progress:
@@ -27,15 +61,10 @@ class Progress:
 
     def __init__(self, log: str | os.PathLike[str] | TextIO | None = None) -> None:
         self._stream: Any = None
-        self._path: str | None = None
         if log == "-":
             self._stream = sys.stdout
         elif isinstance(log, str | os.PathLike):
-            self._path = os.path.abspath(log)
-            try:
-                open(self._path, "a").close()
-            except OSError as error:
-                raise InputError(f"cannot write the log {log}: {error.strerror}") from None
+            self._stream = LogFile(log)
         elif log is None or hasattr(log, "write"):
             self._stream = log
         else:
@@ -116,11 +145,7 @@ class Progress:
 
     def _write(self, line: str) -> None:
         with contextlib.suppress(OSError, ValueError):
-            if self._path is not None:
-                # Opened for each line, so that many calculators can share a log and none holds it open.
-                with open(self._path, "a", encoding="utf-8") as file:
-                    file.write(line + "\n")
-            elif self._stream is not None:
+            if self._stream is not None:
                 self._stream.write(line + "\n")
                 if hasattr(self._stream, "flush"):
                     self._stream.flush()
