@@ -19,6 +19,7 @@ _NOISE_RESULTS = (
     "stress_error",
     "variance",
     "samples",
+    "energy_approximation",
     "forces_approximation",
     "finite_size_energy",
     "finite_size_pressure",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import time
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,10 +50,17 @@ class Conversation:
         self._batch_size = 1
         self._reply = b""
 
-    def next_request(self) -> list[Geometry] | None:
-        """Deliver the last answer, and return the next geometries, or None when i-PI says EXIT."""
-        while True:
-            self._stream.await_message()
+    @property
+    def owes_answer(self) -> bool:
+        return self._state == b"HAVEDATA"
+
+    def next_request(self, seconds: float) -> list[Geometry] | None:
+        """Deliver the last answer, and return the next geometries, or None when i-PI says EXIT.
+
+        The list is empty if no request has come in about that many seconds.
+        """
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline and self._stream.await_message(seconds):
             header = self._stream.receive(_HEADER_BYTES, "its header").rstrip()
             if header == b"EXIT":
                 return None
@@ -76,6 +84,7 @@ class Conversation:
                 raise RunError(
                     f"unknown header {header!r} from {self._stream.address}: is that an i-PI server?"
                 )
+        return []
 
     def answer(self, answers: list[Answer]) -> None:
         """Hold one answer per geometry of the last request until i-PI asks for them."""

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from filelock import FileLock, Timeout
 
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError
+from qmcforce.runtime.files import naming_write_errors, writable_target
+from qmcforce.runtime.locks import FileLock, InUseError
 from qmcforce.settings import affecting
 from qmcforce.store import ipi_file
 
@@ -38,18 +39,15 @@ class RestartFile:
     @contextmanager
     def claim(self) -> Iterator[None]:
         """Keep other clients off the file."""
-        target = self.path.resolve()
-        if not target.parent.is_dir():
-            raise InputError(f"cannot write {self.path}: the folder {target.parent} does not exist")
-        lock = FileLock(target.with_name(f".{target.name}.lock"))
+        writable_target(self.path)
+        lock = FileLock.guarding(self.path)
         try:
-            lock.acquire(timeout=0)
-        except Timeout:
-            raise InputError(f"another client is using {self.path}: give each its own output") from None
-        except OSError as error:
-            raise InputError(f"cannot write {self.path}: {error.strerror}") from None
-        except NotImplementedError:  # some cluster file systems have no locks
-            pass
+            with naming_write_errors(self.path):
+                lock.acquire()
+        except InUseError as error:
+            raise InputError(
+                f"another client is using {self.path}: give each its own output ({error})"
+            ) from None
         try:
             yield
         finally:
@@ -82,7 +80,4 @@ class RestartFile:
             "evaluations": evaluations,
             "beads": beads,
         }
-        try:
-            ipi_file.write(self.path, tree)
-        except OSError as error:
-            raise RunError(f"could not write {self.path}: {error}") from None
+        ipi_file.write(self.path, tree)

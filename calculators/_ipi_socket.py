@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import socket
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -52,10 +53,10 @@ class SocketStream:
     the polling thread of i-PI 3.3, whose run then hangs instead of passing the bead to another client.
     """
 
-    def __init__(self, address: Address, wait: float, timeout: float) -> None:
+    def __init__(self, address: Address, connection: socket.socket, timeout: float) -> None:
         self.address = address
         self._timeout = timeout
-        self._socket = _connect_when_up(address, wait, timeout)
+        self._socket = connection
         self._buffer = bytearray()
 
     def close(self) -> None:
@@ -72,11 +73,15 @@ class SocketStream:
             while len(self._buffer) < size and self._read_more(min(_READ_AHEAD_SECONDS, self._timeout)):
                 pass
 
-    def await_message(self) -> None:
-        """Block until a message starts. There is no limit, for i-PI may be waiting for a slower client."""
-        with suppress(OSError):
-            if self._buffer or self._read_more(None):
-                return
+    def await_message(self, seconds: float) -> bool:
+        """Whether a message starts in that time. If not, i-PI may be waiting for a slower client."""
+        try:
+            if self._buffer or self._read_more(seconds):
+                return True
+        except OSError as error:
+            # A dead host is a TimeoutError too, but one with a number.
+            if isinstance(error, TimeoutError) and error.errno is None:
+                return False
         raise RunError(
             f"the i-PI server at {self.address} vanished without saying EXIT: see its log for the cause"
         )
@@ -96,7 +101,7 @@ class SocketStream:
         del self._buffer[:size]
         return data
 
-    def _read_more(self, timeout: float | None) -> bool:
+    def _read_more(self, timeout: float) -> bool:
         self._socket.settimeout(timeout)
         part = self._socket.recv(1 << 16)
         self._buffer += part
@@ -113,11 +118,15 @@ class SocketStream:
             raise RunError(f"could not send to i-PI at {self.address}: {error}") from None
 
 
-def _connect_when_up(address: Address, wait: float, timeout: float) -> socket.socket:
+def connect_when_up(
+    address: Address, wait: float, timeout: float, give_up: Callable[[], object]
+) -> SocketStream | None:
+    """None if `give_up` says so before the server is up."""
     deadline = time.monotonic() + wait
-    while True:
+    while not give_up():
         try:
-            return _connect(address, min(timeout, max(deadline - time.monotonic(), 1.0)))
+            connection = _connect(address, min(timeout, max(deadline - time.monotonic(), 1.0)))
+            return SocketStream(address, connection, timeout)
         except (socket.gaierror, UnicodeError) as error:
             raise InputError(f"cannot find the host {address.name!r}: {error}") from None
         except PermissionError:
@@ -129,6 +138,7 @@ def _connect_when_up(address: Address, wait: float, timeout: float) -> socket.so
                     "check that it runs, and the address in its <ffsocket>"
                 ) from None
         time.sleep(_RETRY_SECONDS)
+    return None
 
 
 def _connect(address: Address, timeout: float) -> socket.socket:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 import os
+import signal
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext, suppress
 from numbers import Integral, Real
 from time import monotonic
 from typing import Any, TextIO
@@ -18,15 +19,18 @@ from qmcforce.calculators._ipi_beads import BeadCalculators, Evaluation
 from qmcforce.calculators._ipi_noise import ForceNoise, Thermostat
 from qmcforce.calculators._ipi_protocol import Answer, Conversation, Geometry
 from qmcforce.calculators._ipi_restart import RestartFile
-from qmcforce.calculators._ipi_socket import Address, SocketStream
+from qmcforce.calculators._ipi_socket import Address, connect_when_up
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
+from qmcforce.runtime.signals import StopRequest
 
 __all__ = ["IPIClient"]
 
 # Keeps the added noise apart from the streams of a calculator that has the same seed.
 _WHITENING_STREAM = int.from_bytes(b"i-PI")
+# While i-PI is silent, the ranks ask one another this often whether a signal has come.
+_LISTENING_SECONDS = 0.2
 
 
 class IPIClient:
@@ -42,7 +46,8 @@ class IPIClient:
         Seconds to wait for the server to come up, and for the rest of a message that has begun.
     output, resume, save_interval
         A file that keeps the beads' calculators, whether to continue from it if it exists, and the
-        seconds between writes. It is also written after the first request and at the end.
+        seconds between writes. It is also written after the first request, at the end, and on SIGTERM or
+        Ctrl-C.
     max_beads
         The most calculators held at once.
     temperature_K, timestep, tau, beads
@@ -131,31 +136,57 @@ class IPIClient:
         return self._noise.thermostat_xml()
 
     def run(self) -> None:
-        """Serve until i-PI says EXIT. A fault of the connection is raised on every rank."""
+        """Serve until i-PI says EXIT. A fault of the connection is raised on every rank.
+
+        On SIGTERM or Ctrl-C the evaluation in progress is finished and the beads are saved. Then the
+        caller's own handler is called, if there is one, and SystemExit raised with the shell's status.
+        """
         with ExitStack() as cleanup:
             cleanup.callback(self._progress.close)
             if (restart := self._restart) is not None:
                 self._team.on_root(lambda: cleanup.enter_context(restart.claim()))
                 self._restore(self._team.on_root(restart.read))
-            conversation = self._connect(cleanup)
-            self._progress.phase("serving i-PI")
-            while geometries := self._next_request(conversation):
-                answers = self._evaluate(geometries)
-                if conversation is not None:
-                    conversation.answer(answers)
-                if self._team.broadcast(monotonic() - self._last_save >= self._save_interval):
-                    self._save()
+            stop = cleanup.enter_context(StopRequest(self._team))
+            received = self._serve(self._connect(cleanup, stop), stop)
             self._save()
+        if received:
+            kept = "" if restart is None or not len(self._beads) else f"; {restart.path} holds the beads"
+            name = signal.Signals(received).name
+            self._progress.note(f"stopped by {name} after {self._evaluations} evaluations{kept}")
+            if callable(signal.getsignal(received)):
+                signal.raise_signal(received)
+            raise SystemExit(128 + received)
 
-    def _connect(self, cleanup: ExitStack) -> Conversation | None:
-        """The conversation on the root, and None on the other ranks."""
+    def _serve(self, conversation: Conversation | None, stop: StopRequest) -> int:
+        """Returns the signal that ended it, or 0."""
+        self._progress.phase("serving i-PI")
+        while (
+            not (received := stop.agreed()) and (geometries := self._next_request(conversation)) is not None
+        ):
+            if not geometries:
+                continue
+            has_beads_to_keep = self._restart is not None and len(self._beads)
+            with nullcontext() if has_beads_to_keep or stop.received else stop.suspended():
+                answers = self._evaluate(geometries)
+            if conversation is not None:
+                conversation.answer(answers)
+            if self._team.broadcast(monotonic() - self._last_save >= self._save_interval):
+                try:
+                    self._save()
+                except RunError:
+                    self._deliver(conversation)  # a full disk must not cost the forces as well
+                    raise
+        return received
+
+    def _connect(self, cleanup: ExitStack, stop: StopRequest) -> Conversation | None:
+        """The conversation on the root. None on the other ranks, and if a signal comes first."""
         conversation = None
 
         def connect() -> None:
             nonlocal conversation
-            stream = SocketStream(self._address, self._wait, self._timeout)
-            cleanup.callback(stream.close)
-            conversation = Conversation(stream, len(self._atoms))
+            if stream := connect_when_up(self._address, self._wait, self._timeout, lambda: stop.received):
+                cleanup.callback(stream.close)
+                conversation = Conversation(stream, len(self._atoms))
 
         self._progress.phase(f"waiting for i-PI at {self._address}")
         self._team.on_root(connect)
@@ -163,11 +194,25 @@ class IPIClient:
 
     def _next_request(self, conversation: Conversation | None) -> list[Geometry] | None:
         try:
-            return self._team.on_root(lambda: conversation.next_request() if conversation else None)
+            return self._team.on_root(
+                lambda: conversation.next_request(_LISTENING_SECONDS) if conversation else None
+            )
         except (InputError, RunError):
             # The calculators are sound, whatever became of the server.
             self._save()
             raise
+
+    def _deliver(self, conversation: Conversation | None) -> None:
+        """Hand over the last answer, if i-PI asks for it in time."""
+        deadline = monotonic() + self._timeout
+
+        def deliver() -> None:
+            with suppress(InputError, RunError):
+                while conversation and conversation.owes_answer and monotonic() < deadline:
+                    if conversation.next_request(_LISTENING_SECONDS) is None:
+                        return
+
+        self._team.on_root(deliver)
 
     def _evaluate(self, geometries: list[Geometry]) -> list[Answer]:
         if self._rng is None:
@@ -244,6 +289,7 @@ def _answer(evaluation: Evaluation, forces: np.ndarray) -> Answer:
         "finite_size_energy": atomic("finite_size_energy", Hartree),
         "finite_size_pressure": atomic("finite_size_pressure", Hartree / Bohr**3),
         "samples": int(results.get("samples", 0)),
+        "energy_approximation": str(results.get("energy_approximation", "")),
         "forces_approximation": str(results.get("forces_approximation", "")),
         "diagnostics": {str(name): _plain(value) for name, value in evaluation.diagnostics.items()},
     }

@@ -77,7 +77,10 @@ def execute(arguments: argparse.Namespace) -> int:
     if client.thermostat_xml is not None:
         print(client.thermostat_xml, flush=True)
     if not arguments.print_thermostat:
-        client.run()
+        try:
+            client.run()
+        except SystemExit as stopped:  # by a signal
+            return int(stopped.code or 0)
     return 0
 
 
