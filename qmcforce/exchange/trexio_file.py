@@ -29,7 +29,7 @@ def stored_groups(path: str | os.PathLike[str]) -> set[str]:
     if not os.path.isfile(path):
         return set()
     try:
-        with h5py.File(path, "r") as file:
+        with h5py.File(path, "r", locking=False) as file:
             return set() if "kind" in file.attrs else set(file)
     except (OSError, RuntimeError, KeyError):
         return set()

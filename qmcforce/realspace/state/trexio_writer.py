@@ -16,7 +16,7 @@ from qmcforce.exchange.foreign import Determinants
 from qmcforce.exchange.shells import shells_of
 from qmcforce.exchange.trexio_file import HDF5_SUFFIXES, is_trexio, library
 from qmcforce.realspace.parameters import DETERMINANT_ANSATZES, Orbitals
-from qmcforce.runtime.files import replacing
+from qmcforce.runtime.files import naming_write_errors, replacing, reserve
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.slater_sets import is_slater
@@ -29,6 +29,8 @@ _Sets = tuple[list[np.ndarray], list[np.ndarray], Determinants | None]
 
 # As in the specification's example: readers expect at least an s projector beside the local channel.
 _EMPTY_CHANNEL = Term(0, 0, 1.0, 0.0)
+# Upper bounds on what either back end writes.
+_RECORD_BYTES, _BYTES_PER_NUMBER = 2**18, 32
 _OWN_BASIS = "Orbitals in a Slater-type or an optimised basis cannot be exported: use a Gaussian one as it is"
 
 
@@ -79,7 +81,8 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
     }
     if np.iscomplexobj(coefficients):
         fields["mo_coefficient_im"] = coefficients.imag
-    with replacing(path) as draft:
+    with naming_write_errors(path), replacing(path) as draft:
+        _check_room(draft.parent, fields, determinants)
         try:
             with trexio.File(
                 str(draft), "w", trexio.TREXIO_HDF5 if _is_hdf5(path) else trexio.TREXIO_TEXT
@@ -89,6 +92,15 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
                     _write_determinants(file, determinants)
         except trexio.Error as error:
             raise RunError(f"cannot write {path}: {error.message}") from None
+
+
+def _check_room(folder: Path, fields: Mapping[str, Any], determinants: Determinants | None) -> None:
+    """The library does not report a full disk: it leaves a truncated file, as if all were well."""
+    numbers = sum(np.size(value) for value in fields.values())
+    if determinants is not None:
+        numbers += len(determinants.coefficients) * (3 + fields["mo_num"] // 32)
+    with tempfile.TemporaryFile(dir=folder, buffering=0) as trial:
+        reserve(trial, _RECORD_BYTES + _BYTES_PER_NUMBER * numbers)
 
 
 def _is_hdf5(path: str | os.PathLike[str]) -> bool:
