@@ -11,7 +11,7 @@ from ase import units
 from qmcforce.analysis.series import Series
 from qmcforce.store.run_reader import RecordedRun, read_run
 
-_NEEDED = ("positions", "energy", "forces", "forces_error")
+_NEEDED = ("step", "positions", "energy", "forces", "forces_error")
 _CHUNK_FRAMES = 1000
 # The energy's noise cancels between steps, so single steps would overstate the error of the mean.
 _MOST_STRETCHES = 64
@@ -27,19 +27,20 @@ def stray_heating(path: str | os.PathLike[str], run: RecordedRun) -> Series | No
     if run.frame_count < 2 or run.header["options"]["temperature_K"] == 0:
         return None
     chunks = (
-        _balance(read_run(path, _NEEDED, slice(first, min(first + _CHUNK_FRAMES + 1, run.frame_count))))
+        slice(first, min(first + _CHUNK_FRAMES + 1, run.frame_count))
         for first in range(0, run.frame_count - 1, _CHUNK_FRAMES)
     )
-    work, cooling = np.hstack(list(chunks))
+    balances = [_balance(read_run(path, _NEEDED, rows, skip_damaged=True)) for rows in chunks]
+    steps, work, cooling = np.hstack(balances)
     if not cooling.any():
         return None
     length = math.ceil(len(work) / _MOST_STRETCHES)
     starts = np.arange(len(work) % length, len(work), length)
-    return Series(run.frames["step"][starts], np.add.reduceat(work, starts) / (length * cooling.mean()))
+    return Series(steps[starts].astype(int), np.add.reduceat(work, starts) / (length * cooling.mean()))
 
 
 def _balance(run: RecordedRun) -> np.ndarray:
-    """Two rows, in eV for each step: the stray work, and what the friction takes for each kelvin."""
+    """Three rows: each step, and in eV its stray work and what the friction takes for each kelvin."""
     frames, options = run.frames, run.header["options"]
     timestep, kT = options["timestep_fs"] * units.fs, options["temperature_K"] * units.kB
     forces, moves = frames["forces"], np.diff(frames["positions"], axis=0)
@@ -49,4 +50,6 @@ def _balance(run: RecordedRun) -> np.ndarray:
     damping = free * np.tanh(options["friction_per_fs"] * options["timestep_fs"] / 2) + from_noise / (2 * kT)
     work = (forces[1:] + forces[:-1]) / 2 * moves - from_noise / (1 + damping)
     cooling = 2 * units.kB * damping / (1 + damping) ** 2
-    return np.array([work.sum(axis=(1, 2)) + np.diff(frames["energy"]), cooling.sum(axis=(1, 2))])
+    stray = work.sum(axis=(1, 2)) + np.diff(frames["energy"])
+    # Across lost frames the work is not known.
+    return np.array([frames["step"][:-1], stray, cooling.sum(axis=(1, 2))])[:, np.diff(frames["step"]) == 1]

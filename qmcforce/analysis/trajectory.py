@@ -44,16 +44,15 @@ def analyse(
     path: str | os.PathLike[str], *, equilibration: int | None = None, longest_bond: float = LONGEST_BOND
 ) -> Analysis:
     """Average a run of `qmcforce md`, which may still be going, from step `equilibration` (automatic) on."""
-    run = read_run(path, ["step", "stress", *_RECORDED, *_CORRECTIONS])
+    run = read_run(path, ["step", "stress", *_RECORDED, *_CORRECTIONS], skip_damaged=True)
     method = run.header["method"]
     if method not in THERMAL_METHODS:
         raise InputError(f"{path} is a {method} run, which has no thermal averages")
-    if not run.frame_count:
-        raise InputError(f"{path} has no frames yet")
-    if equilibration is not None and equilibration not in range(run.frame_count):
+    if not len(recorded := run.frames.get("step", np.zeros(0))):
+        raise InputError(f"{path} has no whole frames" if run.lost else f"{path} has no frames yet")
+    if equilibration is not None and equilibration not in range(recorded[-1] + 1):
         raise InputError(
-            f"equilibration must be one of the steps of {path}, 0 to {run.frame_count - 1}, "
-            f"not {equilibration}"
+            f"equilibration must be one of the steps of {path}, 0 to {recorded[-1]}, not {equilibration}"
         )
     if not longest_bond > 0:
         raise InputError(f"longest_bond must be positive, not {longest_bond}")
@@ -79,8 +78,8 @@ def _structures(path: str | os.PathLike[str], run: RecordedRun) -> Series:
         run.header["method"], "positions"
     )
     rows = slice(0, run.frame_count, math.ceil(run.frame_count / _MOST_STRUCTURES))
-    positions = read_run(path, [name], rows).frames[name]
-    steps = run.frames["step"][rows][: len(positions)]
+    frames = read_run(path, ["step", name], rows, skip_damaged=True).frames
+    steps, positions = frames["step"], frames[name]
     return Series(steps, positions.reshape(len(positions), -1, *positions.shape[-2:]))
 
 
@@ -111,8 +110,12 @@ def _molecules(run: RecordedRun, structures: Series, longest_bond: float) -> dic
     steps, partners = structures.steps, hydrogen_partners(run.atoms, structures.values, longest_bond)
     series = {"molecular_fraction": Series(steps, (partners >= 0).mean(axis=(1, 2)))}
     if timestep := run.header["options"].get("timestep_fs"):
-        lag = int(np.searchsorted(steps * timestep, MOLECULE_LIFETIME_FS - 1e-9))
+        stride = np.diff(steps).min() if len(steps) > 1 else 1
+        lag = math.ceil((MOLECULE_LIFETIME_FS - 1e-9) / (stride * timestep))
         if lag < len(steps):
             lasting = (partners[lag:] >= 0) & (partners[lag:] == partners[:-lag])
-            series["lasting_molecular_fraction"] = Series(steps[lag:], lasting.mean(axis=(1, 2)))
+            # Lost frames stretch the lag across them.
+            spans = steps[lag:] - steps[:-lag]
+            even = spans == spans.min()
+            series["lasting_molecular_fraction"] = Series(steps[lag:][even], lasting.mean(axis=(1, 2))[even])
     return series
