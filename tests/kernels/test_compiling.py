@@ -5,10 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import filelock
 import pytest
 
 import qmcforce
+from qmcforce.runtime.locks import FileLock
 
 FILES = {
     "__init__": "",
@@ -117,7 +117,7 @@ def test_an_edit_after_the_import_does_not_file_old_code_under_the_new_source(fo
 def test_no_process_waits_for_a_lock_unless_it_lacks_that_variant(folder):
     run(folder, FIRST)
     (code,) = [path for path in (folder / "cache").iterdir() if not path.suffix]
-    with filelock.FileLock(code.with_suffix(".lock")):
+    with FileLock(code.with_suffix(".lock"), code.name):
         assert run(folder, FIRST) == ["3.0 loaded"]
         assert run(folder, "(first.entry, 2),") == ["4 compiled"]
 

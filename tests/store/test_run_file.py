@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from qmcforce.errors import InputError, RunError
+from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.store import run_layout, run_writer
 from qmcforce.store.run_reader import iterate_frames, read_run
 from qmcforce.store.run_writer import RunWriter
@@ -80,8 +80,9 @@ def test_bytes_written_per_frame_do_not_grow(path, monkeypatch):
         writer.create({})
         for step in range(2100):
             writer.append(frame(step))
-        # Each frame of 56 bytes is written once, counted, and copied at most twice on average.
-        assert written[0] <= 2100 * (3 * 56 + 9)
+        # A frame of 56 bytes and its checksum are stored twice. They are written once, counted, and copied
+        # at most twice on average. Each of the 8 files that it takes has under 16 kB of records.
+        assert written[0] <= 2100 * (3 * 2 * (56 + 8) + 8) + 8 * 2**14
 
 
 class Death(BaseException):
@@ -186,6 +187,7 @@ def test_an_unfit_file_is_named_and_left_alone(finished, spoil, message):
 def test_frames_are_not_thrown_away_with_a_damaged_checkpoint(finished):
     with h5py.File(finished, "r+") as file:
         file["checkpoints/0"][100] ^= 1
-    with pytest.raises(InputError, match="no checkpoint"), RunWriter(finished) as writer:
-        writer.load()
+    with pytest.warns(QMCWarning, match="no checkpoint"), RunWriter(finished) as writer:
+        assert (writer.load(), writer.fallback["step"]) == (None, 2)
+        writer.rewind()
     assert read_run(finished).frame_count == 3
