@@ -15,6 +15,10 @@ class Pullback(Protocol):
 
     failure: str  # why there is no such map, once that is known
 
+    @property
+    def omissions(self) -> tuple[str, ...]:
+        """Labels for whatever the map leaves out."""
+
     def slopes(self, block_gradients: np.ndarray) -> np.ndarray | None:
         """From (blocks, parameters) to (blocks, 3N), or to (blocks, 3N + 6) with the strain; None on failure.
 

@@ -19,7 +19,7 @@ _SMALLEST_OVERLAP_EIGENVALUE = 1e-7
 _HARTREE_FOCK_GRADIENT = 1e-8
 _KOHN_SHAM_GRADIENT = 1e-5
 _FIELD_CHANGE = 2e-5
-_SMEARING = 0.005  # hartree
+SMEARINGS = (0.005, 0.02)  # in hartree: the usual one, and the last resort
 _DEGENERATE = 1e-3  # hartree; integration grids split a shell by up to about this much
 _CYCLES = 60
 
@@ -41,7 +41,7 @@ def solve(
 
     # PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly.
     with lib.with_omp_threads(1):
-        model, phases = _model(system, functional, kpoint)
+        model, phases = hamiltonian_of(system, functional, kpoint)
         span = _orthonormal_basis(model.overlap, None if previous is None else previous.dropped)
         if span.shape[1] < system.n_up:
             raise InputError(
@@ -79,7 +79,11 @@ def molecular_model(mol: Any, functional: str, spins: int) -> MolecularLda | Pys
     return PyscfModel(mol, functional, None, spins)
 
 
-def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[ScfModel, np.ndarray]:
+def has_periodic_lda(system: System, functional: str) -> bool:
+    return system.periodic and functional == "lda" and not system.ecp and set(system.symbols) <= {"H", "He"}
+
+
+def hamiltonian_of(system: System, functional: str, kpoint: np.ndarray) -> tuple[ScfModel, np.ndarray]:
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
     spins = 1 if system.n_up == system.n_down else 2
     if system.lattice is None:
@@ -87,7 +91,7 @@ def _model(system: System, functional: str, kpoint: np.ndarray) -> tuple[ScfMode
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
     phases = _bloch_phases(system, shifts, kpoint)
-    if functional == "lda" and not system.ecp and set(system.symbols) <= {"H", "He"}:
+    if has_periodic_lda(system, functional):
         return PeriodicLda(cell, kpoint, spins), phases
     return PyscfModel(cell, functional, kpoint, spins), phases
 
@@ -146,7 +150,7 @@ def _converge_filled(problem: ScfProblem, start: np.ndarray, functional: str) ->
 def _converge_smeared(
     problem: ScfProblem, levels: np.ndarray, start: np.ndarray, functional: str
 ) -> ScfSolution:
-    for temperature, damping in ((_SMEARING, 1.0), (_SMEARING, 0.3), (4 * _SMEARING, 0.3)):
+    for temperature, damping in ((SMEARINGS[0], 1.0), (SMEARINGS[0], 0.3), (SMEARINGS[1], 0.3)):
         solution = problem.iterate_smeared(levels, start, temperature, _FIELD_CHANGE, _CYCLES, damping)
         if solution.residual < _FIELD_CHANGE:
             return solution

@@ -5,6 +5,7 @@ term comes from an FFT. The mesh can be coarse because each nucleus is spread ov
 difference from the point charge vanishes outside that sphere and is integrated on a grid inside it.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -24,99 +25,114 @@ _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a 1s orbital, by nuclear charge
 
 
 class PeriodicLda:
-    """See `scf.Model`. The field is the Hartree and exchange-correlation potential on the mesh."""
+    """An `ScfModel`. The field is the Hartree and exchange-correlation potential on the mesh."""
 
-    def __init__(self, cell: Any, kpoint: np.ndarray, spins: int) -> None:
-        self._cell, self._kpoint, self._spins = cell, kpoint, spins
+    def __init__(
+        self, cell: Any, kpoint: np.ndarray, spins: int, mesh: tuple[int, ...] | None = None
+    ) -> None:
+        self.cell, self.kpoint, self._spins = cell, kpoint, spins
         lattice = cell.lattice_vectors()
         cutoff = _wavevector_cutoff(cell)
-        self._mesh = tuple(
+        self.mesh = mesh or tuple(
             int(np.ceil(cutoff * length / np.pi)) for length in np.linalg.norm(lattice, axis=1)
         )
-        _check_memory(self._mesh, cell.nao * (2 if kpoint.any() else 1))
-        self._weight = cell.vol / np.prod(self._mesh)
-        self._indices = [fft.fftfreq(size, 1 / size) for size in self._mesh]
-        self._squares = ((_all_triples(self._indices) @ cell.reciprocal_vectors()) ** 2).sum(axis=1)
-        self._coulomb = 4 * np.pi / np.where(self._squares > 0, self._squares, np.inf)
+        _check_memory(self.mesh, cell.nao * (2 if kpoint.any() else 1))
+        self.weight = cell.vol / np.prod(self.mesh)
+        self._indices = [fft.fftfreq(size, 1 / size) for size in self.mesh]
+        self.wavevectors = _all_triples(self._indices) @ cell.reciprocal_vectors()
+        self._squares = (self.wavevectors**2).sum(axis=1)
+        self.coulomb = 4 * np.pi / np.where(self._squares > 0, self._squares, np.inf)
         self._charges = cell.atom_charges()
 
         self.overlap = self._one_electron("int1e_ovlp")
-        self._nuclear_repulsion = float(cell.energy_nuc())
         radius = _FORM_FACTOR_ZERO / cutoff
-        self._analytic = self._one_electron("int1e_kin") + self._nuclear_cores(radius)
-        self._external = self._spread_nuclei(radius)
-        self._values = self._basis_at(_all_triples([np.arange(size) / size for size in self._mesh]) @ lattice)
+        self.core_points, self.core_weights = self._core_rule(radius)
+        cores = quadrature.potential_matrix(
+            self._basis_at(self.core_points.reshape(-1, 3)), self.core_weights.ravel()
+        )
+        self._analytic = self._one_electron("int1e_kin") + cores
+        self.nucleus = self._spread_nucleus(radius)
+        self.external = np.sum(
+            [self._superposed(z, z * self.nucleus) for z in np.unique(self._charges)], axis=0
+        )
+        self.points = _all_triples([np.arange(size) / size for size in self.mesh]) @ lattice
+        self.values = self._basis_at(self.points)
+
+    @functools.cached_property
+    def _nuclear_repulsion(self) -> float:
+        return float(self.cell.energy_nuc())
 
     def first_field(self) -> np.ndarray:
         density = sum(
             self._superposed(charge, charge / (1 + self._squares / (2 * _ATOMIC_EXPONENT[charge]) ** 2) ** 2)
             for charge in np.unique(self._charges)
         )
-        per_spin = density * self._cell.nelectron / self._charges.sum() / 2
-        return self._potentials(np.array([per_spin] * self._spins))[0]
+        per_spin = density * self.cell.nelectron / self._charges.sum() / 2
+        return self.potentials(np.array([per_spin] * self._spins))[0]
 
     def field(self, orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarray, float]:
-        potentials, energy = self._potentials(quadrature.spin_densities(self._values, orbitals, occupations))
+        potentials, energy = self.potentials(quadrature.spin_densities(self.values, orbitals, occupations))
         energy += 2 * np.vdot(orbitals * occupations.mean(axis=0), self._analytic @ orbitals).real
         return potentials, float(energy + self._nuclear_repulsion)
 
     def fock(self, field: np.ndarray) -> np.ndarray:
-        weighted = self._weight * (self._external + field)
-        return self._analytic + np.array([quadrature.potential_matrix(self._values, row) for row in weighted])
+        weighted = self.weight * (self.external + field)
+        return self._analytic + np.array([quadrature.potential_matrix(self.values, row) for row in weighted])
+
+    @property
+    def screening(self) -> np.ndarray:
+        """A model of 1/ε. Half the Thomas-Fermi response serves molecular and metallic hydrogen alike."""
+        fermi_wavevector = (3 * np.pi**2 * self.cell.nelectron / self.cell.vol) ** (1 / 3)
+        return 1 / (1 + 0.5 * self.coulomb * fermi_wavevector / np.pi**2)
 
     def screen(self, change: np.ndarray) -> np.ndarray:
         """Damp the long waves of charge that slosh in a metal (Kerker, PRB 23, 3082, 1981)."""
-        fermi_wavevector = (3 * np.pi**2 * self._cell.nelectron / self._cell.vol) ** (1 / 3)
-        # Half the Thomas-Fermi response serves molecular and metallic hydrogen alike.
-        dielectric = 1 + 0.5 * self._coulomb * fermi_wavevector / np.pi**2
         charge = change.mean(axis=0)
-        return change - charge + self._filtered(charge, 1 / dielectric)
+        return change - charge + self._filtered(charge, self.screening)
 
-    def _potentials(self, densities: np.ndarray) -> tuple[np.ndarray, float]:
+    def potentials(self, densities: np.ndarray) -> tuple[np.ndarray, float]:
         density = 2 * densities.mean(axis=0)
-        hartree = self._filtered(density, self._coulomb)
+        hartree = self._filtered(density, self.coulomb)
         energy_density, potentials = quadrature.exchange_correlation(densities)
-        return hartree + potentials, self._weight * (
-            density @ (self._external + hartree / 2) + energy_density.sum()
+        return hartree + potentials, self.weight * (
+            density @ (self.external + hartree / 2) + energy_density.sum()
         )
 
     def _filtered(self, function: np.ndarray, factors: np.ndarray) -> np.ndarray:
-        return fft.ifftn(fft.fftn(function.reshape(self._mesh)) * factors.reshape(self._mesh)).real.ravel()
+        return fft.ifftn(fft.fftn(function.reshape(self.mesh)) * factors.reshape(self.mesh)).real.ravel()
 
     def _superposed(self, charge: int, transform: np.ndarray) -> np.ndarray:
         """The sum, over nuclei of one charge, of the radial function with this Fourier transform."""
-        scaled = self._cell.atom_coords()[self._charges == charge] @ np.linalg.inv(
-            self._cell.lattice_vectors()
-        )
+        scaled = self.cell.atom_coords()[self._charges == charge] @ np.linalg.inv(self.cell.lattice_vectors())
         x, y, z = (np.exp(-2j * np.pi * np.outer(n, s)) for n, s in zip(self._indices, scaled.T, strict=True))
         structure_factor = (x[:, None] * y) @ z.T
-        return fft.ifftn(structure_factor * transform.reshape(self._mesh)).real.ravel() / self._weight
+        return fft.ifftn(structure_factor * transform.reshape(self.mesh)).real.ravel() / self.weight
 
-    def _spread_nuclei(self, radius: float) -> np.ndarray:
+    def _spread_nucleus(self, radius: float) -> np.ndarray:
+        """The Fourier transform of its potential, for a unit charge."""
         x = np.sqrt(np.where(self._squares > 0, self._squares, 1)) * radius
-        transform = -self._coulomb * 945 * special.spherical_jn(4, x) / x**4
+        transform = -self.coulomb * 945 * special.spherical_jn(4, x) / x**4
         # With the cores added back, the potential must average to zero, as Ewald's does.
         transform[0] = 2 * np.pi * radius**2 / 11
-        return np.sum([self._superposed(z, z * transform) for z in np.unique(self._charges)], axis=0)
+        return transform
 
-    def _nuclear_cores(self, radius: float) -> np.ndarray:
-        """The matrix of the point nuclei's potential less that of the spread ones."""
+    def _core_rule(self, radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """Each atom's points, and weights that hold the point nucleus's potential less the spread one's."""
         radii, radial_weights = quadrature.radial_rule(_SPHERE_RADII, radius)
-        highest = max(self._cell.bas_angular(shell) for shell in range(self._cell.nbas))
+        highest = max(self.cell.bas_angular(shell) for shell in range(self.cell.nbas))
         directions, angular_weights = quadrature.angular_rule((14, 14, 26, 38, 50)[highest])
         spread = np.polyval([35, -180, 378, -420, 315], (radii / radius) ** 2) / (128 * radius)
         weighted = np.outer(radial_weights * (spread - 1 / radii), angular_weights)
-        points = self._cell.atom_coords()[:, None, None] + radii[:, None, None] * directions
-        values = self._basis_at(points.reshape(-1, 3))
-        return quadrature.potential_matrix(values, np.outer(self._charges, weighted).ravel())
+        points = self.cell.atom_coords()[:, None, None] + radii[:, None, None] * directions
+        return points.reshape(len(points), -1, 3), np.outer(self._charges, weighted)
 
     def _one_electron(self, name: str) -> np.ndarray:
-        return np.asarray(self._cell.pbc_intor(name, hermi=1, kpts=self._kpoint))
+        return np.asarray(self.cell.pbc_intor(name, hermi=1, kpts=self.kpoint))
 
     def _basis_at(self, points: np.ndarray) -> np.ndarray:
-        values = np.empty((len(points), self._cell.nao), self.overlap.dtype)
+        values = np.empty((len(points), self.cell.nao), self.overlap.dtype)
         for block in quadrature.blocks(len(points)):
-            values[block] = self._cell.pbc_eval_gto("GTOval", points[block], kpt=self._kpoint)
+            values[block] = self.cell.pbc_eval_gto("GTOval", points[block], kpt=self.kpoint)
         return values
 
 

@@ -120,7 +120,7 @@ class Settings:
         needs=("optimize", "all", "jastrow"),
     )
     orbital_response: bool = _optimisation(
-        True, FLAG, "add the response of frozen orbitals to a molecule's forces", page="theory/response"
+        True, FLAG, "add the response of frozen orbitals to the forces and the stress", page="theory/response"
     )
     wavefunction: str | None = _running(
         None,

@@ -28,6 +28,8 @@ _LARGEST_FLAT_DRIVE = 1e-3
 class OrbitalResponse:
     """A `Pullback`. Nothing is computed until it is needed, and then by the first rank."""
 
+    omissions: tuple[str, ...] = ()
+
     def __init__(self, system: System, functional: str, field: MeanField, team: Team, threads: int) -> None:
         self._system, self._functional, self._field = system, functional, field
         self._team, self._threads = team, threads

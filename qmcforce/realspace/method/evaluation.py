@@ -167,7 +167,7 @@ class GeometryRun:
         settings = self._settings
         omissions = {
             settings.force_estimator: bool(self._schemes),
-            "frozen-orbitals": frozen.biases_forces,
+            **dict.fromkeys(frozen.omissions, True),
             "restricted-pairing": settings.pairing_cutoff or settings.embedded_orbitals,
             "unconverged-optimisation": not report.converged,
             "dropped-basis-directions": any(own.mean_field.dropped for own in sampler.parameters.orbitals),

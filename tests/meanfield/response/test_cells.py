@@ -1,0 +1,81 @@
+"""The response of a cell's LDA, against differences of converged mean fields."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from ase import Atoms
+
+from qmcforce.calculators import QMC
+from qmcforce.errors import QMCWarning
+from qmcforce.meanfield.response.cell_term import CellResponse
+from qmcforce.runtime.parallel import Team
+from support.cases import hydrogen
+from support.cell_slopes import rotation_rates, solved
+
+SKEWED = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
+TWIST = (0.25, 0.1, -0.3)
+QUICK = {"optimize": "none", "samples": 512, "seed": 1, "threads": 1}
+
+
+def table_of(system, field, kpoint):
+    response = CellResponse(system, field, kpoint, Team(), 1)
+    size = response.rotations.size * field.orbitals.itemsize // 8
+    return response, response.slopes(np.eye(size))
+
+
+@pytest.mark.parametrize(
+    ("n_atoms", "r_s", "twist", "gaps"),
+    [(4, 1.6, TWIST, (0.1, 1)), (6, 1.4, (0, 0, 0), (0.01, 0.025))],
+    ids=["complex", "partly filled"],
+)
+def test_it_equals_differences_to_a_part_in_a_thousand(monkeypatch, n_atoms, r_s, twist, gaps):
+    monkeypatch.setattr("qmcforce.meanfield.driver._FIELD_CHANGE", 1e-9)
+    atoms, rng = hydrogen(n_atoms, r_s, seed=1, shape=SKEWED), np.random.default_rng(0)
+    atoms.positions[0] += atoms.cell[1]  # its functions then carry a phase
+    system, field, kpoint = solved(atoms, twist)
+    assert gaps[0] < np.diff(field.levels)[system.n_up - 1] < gaps[1]
+    response, table = table_of(system, field, kpoint)
+    assert response.omissions == ()
+    direction = rng.normal(size=table.shape[1]) * np.repeat([1, 0.2], [3 * n_atoms, 6])
+    expected = rotation_rates(atoms, twist, field, direction)
+    assert np.linalg.norm(table @ direction - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+def test_a_degenerate_shell_has_a_bounded_response_that_says_so():
+    atoms = Atoms(
+        "H4",
+        scaled_positions=[[0, 0, 0], [0.5, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0.5]],
+        cell=[2.2] * 3,
+        pbc=True,
+    )
+    with pytest.warns(QMCWarning, match="degenerate shell"):
+        response, table = table_of(*solved(atoms, (0, 0, 0)))
+    assert response.omissions == ("small-gap",)
+    assert np.abs(table).max() < 20
+
+
+def test_orbitals_of_another_mean_field_have_no_response():
+    system, field, kpoint = solved(hydrogen(2, 1.8, seed=1), (0, 0, 0))
+    response, table = table_of(system, dataclasses.replace(field, orbitals=field.orbitals[:, ::-1]), kpoint)
+    assert table is None
+    assert "do not solve" in response.failure
+
+
+def test_the_calculator_solves_for_it_at_every_twist():
+    results = []
+    for settings in ({}, {"orbital_response": False}):
+        atoms = hydrogen(2, 1.8, seed=1, shape=SKEWED)
+        atoms.calc = QMC(twists=(3, 1, 1), **QUICK | settings)
+        atoms.get_forces()
+        results.append(atoms.calc.results | atoms.calc.diagnostics)
+    with_term, without = results
+    assert (with_term["forces_approximation"], without["forces_approximation"]) == ("", "frozen-orbitals")
+    assert with_term["response_right_hand_sides"] == 2 * (3 * 2 + 6)
+
+
+def test_an_open_shell_says_that_it_has_none():
+    atoms = hydrogen(3, 1.8, seed=1)
+    atoms.calc = QMC(twist=TWIST, **QUICK)
+    atoms.get_forces()
+    assert atoms.calc.results["forces_approximation"] == "frozen-orbitals"
