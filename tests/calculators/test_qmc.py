@@ -9,7 +9,6 @@ import pytest
 from ase import Atoms
 from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError
-from ase.io import Trajectory
 from ase.optimize import BFGS
 from ase.units import Hartree
 
@@ -119,11 +118,12 @@ def test_the_number_of_samples_is_exact(samples):
     assert 0 < results["energy_error"] < np.inf
 
 
-def test_both_targets_must_hold():
-    results = _results(
-        molecule("H2"), QMC(optimize="none", target_force_error=5, target_energy_error=0.05, seed=1)
-    )
-    assert 0.04 < results["energy_error"] <= 0.05
+@pytest.mark.parametrize(("force", "energy"), [(5, 0.05), (0.15, 5)], ids=["energy decides", "forces decide"])
+def test_both_targets_must_hold(force, energy):
+    calculator = QMC(optimize="none", target_force_error=force, target_energy_error=energy, seed=1)
+    results = _results(molecule("H2"), calculator)
+    force_error = np.sqrt(np.mean(results["forces_error"] ** 2))
+    assert 0.8 < max(force_error / force, results["energy_error"] / energy) <= 1
 
 
 def test_without_forces_the_energy_decides_and_forces_are_refused():
@@ -165,7 +165,7 @@ def test_ase_writes_and_optimises_with_it(tmp_path):
     assert BFGS(atoms, logfile=None, trajectory=str(tmp_path / "path.traj")).run(fmax=0.7, steps=10)
     assert atoms.get_distance(0, 1) == pytest.approx(0.741, abs=0.035)
     ase.io.write(tmp_path / "last.extxyz", atoms)
-    for stored in (ase.io.read(tmp_path / "last.extxyz"), Trajectory(tmp_path / "path.traj")[-1]):
+    for stored in (ase.io.read(tmp_path / "last.extxyz"), ase.io.read(tmp_path / "path.traj")):
         np.testing.assert_allclose(stored.get_forces(), atoms.get_forces(), atol=1e-7)
 
 
