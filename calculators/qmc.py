@@ -83,6 +83,7 @@ class QMC(ConventionalCalculator):
         self._direct_output(log=log, directory=directory, label=label)
         self._last: FamilyState | None = None
         self._saved: SavedResults | None = None  # until the first calculation
+        self._reused: SavedResults | None = None  # if the last results are those
         self._threads = self.settings.threads or resources.available_threads(self._team)
         self._origin = Origin()
         self._seed_streams()
@@ -139,10 +140,11 @@ class QMC(ConventionalCalculator):
         system, method = self._system(agreed), engine.method_of(self.settings)
         last = self._usable_state(system)
         method.check(system, self.settings)
-        outcome = self._saved_outcome(agreed, last) or method.evaluate(system, last, self._run())
+        saved = self._saved_outcome(agreed, last)
+        outcome = saved or method.evaluate(system, last, self._run())
         self._evaluations += 1
         check_plausible(outcome.results, outcome.expectations)
-        self._saved = None
+        self._reused, self._saved = saved and self._saved, None
         self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
         self._origin = self._origin._replace(requested=False)
         # This rank's own atoms: the first rank's may differ by rounding, which would look like a move.
@@ -160,7 +162,7 @@ class QMC(ConventionalCalculator):
         _lockstep.meet(self._team, "saving a wavefunction")
         contents = {
             "settings": self.settings.as_dict(),
-            "seed": self.seed,
+            "seed": seed_of_results(self),
             "atoms": atoms_tree(self.atoms),
             "results": dict(self.results),
             "diagnostics": self.diagnostics,
@@ -360,6 +362,12 @@ def last_evaluation(calculator: QMC) -> LastEvaluation:
             "The calculator has no results with these settings: call atoms.get_potential_energy() first"
         )
     return LastEvaluation(calculator._last.state, calculator._run())
+
+
+def seed_of_results(calculator: QMC) -> int:
+    """Results that came from a file have that file's seed."""
+    reused = getattr(calculator, "_reused", None)
+    return reused.seed if reused and calculator.results else calculator.seed
 
 
 def system_of(calculator: QMC, atoms: Atoms) -> System:

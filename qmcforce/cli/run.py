@@ -47,11 +47,13 @@ def execute(arguments: argparse.Namespace) -> int:
         team.on_root(FileLock.guarding(path).check_free)
 
     from qmcforce.calculators import QMC
+    from qmcforce.calculators.qmc import seed_of_results
 
     calculator = atoms.calc = QMC(log=sys.stderr if team.is_root else None, **keywords)
     if arguments.export_trexio is not None:
         _check_export(arguments, calculator, team)
     calculator.get_property("forces" if calculator.settings.compute_forces else "energy", atoms)
+    seed = seed_of_results(calculator)
     try:
         if arguments.output is not None:
             _save(calculator, Path(arguments.output), arguments.overwrite, team)
@@ -59,10 +61,10 @@ def execute(arguments: argparse.Namespace) -> int:
             calculator.export_trexio(arguments.export_trexio, arguments.overwrite)
     finally:  # a full disk must not cost the results as well
         if team.is_root and arguments.json:
-            print(f"seed {calculator.seed}", file=sys.stderr)
+            print(f"seed {seed}", file=sys.stderr)
             print(results_json(calculator.results))
         elif team.is_root:
-            print(results_table(atoms, calculator.results, calculator.settings, calculator.seed))
+            print(results_table(atoms, calculator.results, calculator.settings, seed))
     return 0
 
 

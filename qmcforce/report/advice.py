@@ -18,6 +18,7 @@ _MISSED_BY = 1.2
 _MEANINGS = {
     "frozen-orbitals": "the orbitals were not optimised, which can bias forces by tenths of an eV/Å and "
     "the stress likewise; use optimize=all",
+    "small-gap": "two orbitals nearly have one energy, so their response to each other was damped",
     "restricted-pairing": "the pairing function is held to a form that changes as the atoms move",
     "unconverged-optimisation": "the optimisation did not converge, so the forces may be biased",
     "dropped-basis-directions": "the basis is nearly dependent here; a more compact one avoids that",

@@ -22,6 +22,14 @@ PathLike = str | os.PathLike[str]
 _BAD_PLACE = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOENT, errno.ENOTDIR, errno.ENAMETOOLONG)
 
 
+class BadPlaceError(InputError, OSError):
+    """Both of these are also an `OSError`, which is what programs catch around `QMC.save`."""
+
+
+class WriteError(RunError, OSError):
+    pass
+
+
 def writable_target(path: PathLike) -> Path:
     """The file that `path` leads to through any links, or the reason why it cannot be written."""
     target = Path(path).resolve()
@@ -54,9 +62,13 @@ def naming_write_errors(path: PathLike) -> Iterator[None]:
     """Turns the system's errors into those that users are shown."""
     try:
         yield
+    except (InputError, RunError):
+        raise
     except OSError as error:
-        kind = InputError if error.errno in _BAD_PLACE else RunError
-        raise kind(f"cannot write {path}: {error.strerror or error}") from None
+        kind = BadPlaceError if error.errno in _BAD_PLACE else WriteError
+        named = kind(f"cannot write {path}: {error.strerror or error}")
+        named.errno = error.errno
+        raise named from None
 
 
 @contextlib.contextmanager
