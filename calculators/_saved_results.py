@@ -19,7 +19,7 @@ from qmcforce.store.tree import Tree
 _SAME_PLACE = 1e-8
 # Of the settings that affect only the noise, these need not be equal.
 _JUDGED_APART = {"wavefunction", "seed", "target_force_error", "target_energy_error"}
-_MUST_HAVE_SUCCEEDED = ("equilibrated", "optimisation_converged")
+_MUST_HAVE_SUCCEEDED = ("equilibrated", "optimisation_converged", "plausible")
 
 
 def atoms_tree(atoms: Atoms | None) -> Tree | None:
@@ -54,10 +54,17 @@ class SavedResults(NamedTuple):
     def outcome(self, atoms: Atoms, settings: Settings, state: State) -> Outcome | None:
         """None if a run could give more than these results do. `state` is the one saved with them."""
         finished = state.is_sound and all(self.diagnostics.get(name, True) for name in _MUST_HAVE_SUCCEEDED)
+        finished &= not self._predates_response
         if not (finished and self._is_at(atoms) and self._has(settings) and self._is_precise_for(settings)):
             return None
         results, diagnostics = copy.deepcopy((self.results, self.diagnostics))
         return Outcome(results, state, expectations=(), diagnostics=diagnostics, history=self.history)
+
+    @property
+    def _predates_response(self) -> bool:
+        """Cells had no orbital response in the versions whose files lack this diagnostic."""
+        is_frozen = "frozen-orbitals" in self.results.get("forces_approximation", "")
+        return bool(is_frozen and self.atoms.pbc.any() and "equilibrated" not in self.diagnostics)
 
     def _is_at(self, atoms: Atoms) -> bool:
         def near(first: Any, second: Any) -> bool:

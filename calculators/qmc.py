@@ -143,8 +143,9 @@ class QMC(ConventionalCalculator):
         saved = self._saved_outcome(agreed, last)
         outcome = saved or method.evaluate(system, last, self._run())
         self._evaluations += 1
-        check_plausible(outcome.results, outcome.expectations)
-        self._reused, self._saved = saved and self._saved, None
+        if not check_plausible(outcome.results, outcome.expectations, self.settings.refuse_implausible):
+            outcome.diagnostics["plausible"] = False
+        self._reused, self._saved = self._saved if saved else None, None
         self._last, self._history = FamilyState(self.settings.family, outcome.state), outcome.history
         self._origin = self._origin._replace(requested=False)
         # This rank's own atoms: the first rank's may differ by rounding, which would look like a move.

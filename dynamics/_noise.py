@@ -19,7 +19,7 @@ _VALUES_OF_ENERGY = ("finite_size_energy", "finite_size_pressure")
 _LABELS = ("forces_approximation", "energy_approximation")
 
 
-class _Source(NamedTuple):
+class _NoisyResults(NamedTuple):
     """The results of a noisy calculator, and the linear maps by which they enter the outermost wrapper's."""
 
     results: Results
@@ -37,12 +37,14 @@ class NoiseFinder:
         """The errors, covariances and labels that go with the forces that `wrapper` has just given."""
         if not wrapping_of(wrapper).known and _has_errors(getattr(wrapper, "results", {})):
             return {}  # it reports them itself
-        merged: dict[bytes, _Source] = {}
+        merged: dict[bytes, _NoisyResults] = {}
         for source in self._sources(wrapper, 1.0, np.eye(atom_count), ()):
             # One calculator that enters twice, or two with one seed, have one noise: the weights add first.
             key = np.asarray(source.results["forces"]).tobytes()
             if (twin := merged.get(key)) is not None:
-                source = _Source(source.results, source.weight + twin.weight, source.spread + twin.spread)
+                source = _NoisyResults(
+                    source.results, source.weight + twin.weight, source.spread + twin.spread
+                )
             merged[key] = source
         errors = _combined(list(merged.values())) if merged else {}
         if "stress" not in getattr(wrapper, "implemented_properties", ["stress"]):
@@ -58,11 +60,11 @@ class NoiseFinder:
 
     def _sources(
         self, calculator: Any, weight: float, spread: np.ndarray, outer: tuple[Any, ...]
-    ) -> Iterator[_Source]:
+    ) -> Iterator[_NoisyResults]:
         wrapping, results = wrapping_of(calculator), getattr(calculator, "results", {})
         if not wrapping.known and _has_errors(results):
             if np.shape(results.get("forces", ())) == (spread.shape[1], 3):
-                yield _Source(results, weight, spread)
+                yield _NoisyResults(results, weight, spread)
             else:
                 self._warn_of_loss(outer[-1] if outer else calculator)
             return
@@ -114,7 +116,7 @@ def _has_same_forces(wrapper: Any, inner: Any) -> bool:
     return forces[0] is not None and np.array_equal(*forces)  # type: ignore[arg-type]
 
 
-def _combined(sources: list[_Source]) -> Results:
+def _combined(sources: list[_NoisyResults]) -> Results:
     """The sources are independent, so their variances add."""
 
     def having(name: str) -> list[tuple[float, Any]]:
@@ -139,7 +141,7 @@ def _combined(sources: list[_Source]) -> Results:
     return errors
 
 
-def _mapped_covariance(source: _Source) -> np.ndarray:
+def _mapped_covariance(source: _NoisyResults) -> np.ndarray:
     """What it adds to the covariance of the wrapper's forces and stress."""
     results = source.results
     if (covariance := results.get("forces_stress_covariance")) is None:

@@ -13,7 +13,7 @@ from ase import Atoms
 _LONGEST_CONTAINER = 64
 
 
-class Part(NamedTuple):
+class Inner(NamedTuple):
     """A calculator inside a wrapper."""
 
     calculator: Any
@@ -24,7 +24,7 @@ class Part(NamedTuple):
 
 
 class Wrapping(NamedTuple):
-    parts: list[Part]
+    parts: list[Inner]
     # If not, the weights are a guess.
     known: bool = True
     # Makes a copy of the wrapper around other calculators, if that is safe.
@@ -42,10 +42,10 @@ def wrapping_of(calculator: Any) -> Wrapping:
         if author in _ASE_WRAPPERS:
             return _ASE_WRAPPERS[author](calculator)
     held = {id(inner): inner for inner in _held_by(calculator) if inner is not calculator}
-    return Wrapping([Part(inner) for inner in held.values()], known=False)
+    return Wrapping([Inner(inner) for inner in held.values()], known=False)
 
 
-def parts_of(calculator: Any, outer: tuple[Any, ...]) -> list[Part]:
+def parts_of(calculator: Any, outer: tuple[Any, ...]) -> list[Inner]:
     """Less any reference back to the `outer` wrappers, through which it was reached."""
     return [
         part for part in wrapping_of(calculator).parts if not any(part.calculator is own for own in outer)
@@ -58,12 +58,12 @@ def _mixer(wrapper: Any) -> Wrapping:
         mixer.calcs = calculators
         return _copy_with(wrapper, {"mixer": mixer})
 
-    parts = [Part(*pair) for pair in zip(wrapper.mixer.calcs, wrapper.mixer.weights, strict=True)]
+    parts = [Inner(*pair) for pair in zip(wrapper.mixer.calcs, wrapper.mixer.weights, strict=True)]
     return Wrapping(parts, around=around, only_sums=True)
 
 
 def _dispersion(wrapper: Any) -> Wrapping:
-    return Wrapping([]) if wrapper.dft is None else _by_attribute(wrapper, {"dft": Part(wrapper.dft)})
+    return Wrapping([]) if wrapper.dft is None else _by_attribute(wrapper, {"dft": Inner(wrapper.dft)})
 
 
 def _subtractive_qmmm(wrapper: Any) -> Wrapping:
@@ -74,9 +74,9 @@ def _subtractive_qmmm(wrapper: Any) -> Wrapping:
         return placed() - placed().mean(axis=1, keepdims=True)
 
     parts = {
-        "qmcalc": Part(wrapper.qmcalc, spread=placed_without_net_force if wrapper.vacuum else placed),
-        "mmcalc1": Part(wrapper.mmcalc1, -1.0, placed),
-        "mmcalc2": Part(wrapper.mmcalc2),
+        "qmcalc": Inner(wrapper.qmcalc, spread=placed_without_net_force if wrapper.vacuum else placed),
+        "mmcalc1": Inner(wrapper.mmcalc1, -1.0, placed),
+        "mmcalc2": Inner(wrapper.mmcalc2),
     }
     return _by_attribute(wrapper, parts, qmatoms=None)
 
@@ -90,13 +90,13 @@ def _force_mixing_qmmm(wrapper: Any) -> Wrapping:
         return kept(wrapper.qm_selection_mask)[:, wrapper.qm_buffer_mask]
 
     parts = {
-        "qm_calc": Part(wrapper.qm_calc, spread=from_cluster, adds_energy=False),
-        "mm_calc": Part(wrapper.mm_calc, spread=lambda: kept(~wrapper.qm_selection_mask), adds_energy=False),
+        "qm_calc": Inner(wrapper.qm_calc, spread=from_cluster, adds_energy=False),
+        "mm_calc": Inner(wrapper.mm_calc, spread=lambda: kept(~wrapper.qm_selection_mask), adds_energy=False),
     }
     return _by_attribute(wrapper, parts)
 
 
-def _by_attribute(wrapper: Any, parts: dict[str, Part], **cleared: None) -> Wrapping:
+def _by_attribute(wrapper: Any, parts: dict[str, Inner], **cleared: None) -> Wrapping:
     def around(calculators: list[Any]) -> Any:
         return _copy_with(wrapper, dict(zip(parts, calculators, strict=True)) | cleared)
 
@@ -114,10 +114,10 @@ _ASE_WRAPPERS: dict[str, Callable[[Any], Wrapping]] = {
     "DFTD3": _dispersion,
     "SimpleQMMM": _subtractive_qmmm,
     "ForceQMMM": _force_mixing_qmmm,
-    "LoggingCalculator": lambda wrapper: _by_attribute(wrapper, {"calculator": Part(wrapper.calculator)}),
+    "LoggingCalculator": lambda wrapper: _by_attribute(wrapper, {"calculator": Inner(wrapper.calculator)}),
     # These two count their calls, in a database or a bias, which copies could not share.
-    "CheckpointCalculator": lambda wrapper: Wrapping([Part(wrapper.calculator)]),
-    "Plumed": lambda wrapper: Wrapping([Part(wrapper.calc)]),
+    "CheckpointCalculator": lambda wrapper: Wrapping([Inner(wrapper.calculator)]),
+    "Plumed": lambda wrapper: Wrapping([Inner(wrapper.calc)]),
 }
 
 

@@ -19,7 +19,9 @@ SKEWED = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
 FORCE_TOLERANCE, STRESS_TOLERANCE = 0.03, 1.0  # in eV/Å and GPa
 
 
-def slopes(n_atoms: int, twists: dict[str, Any], samples: int, run: dict[str, Any]) -> bool:
+def slopes(
+    n_atoms: int, twists: dict[str, Any], samples: int, stress_samples: int, run: dict[str, Any]
+) -> bool:
     atoms = hydrogen(n_atoms, 1.9, seed=1, shape=SKEWED)
     atoms.calc = QMC(optimize="jastrow", samples=50_000, **twists, **run)
     atoms.get_forces()
@@ -29,14 +31,14 @@ def slopes(n_atoms: int, twists: dict[str, Any], samples: int, run: dict[str, An
     frozen.calc.set(optimize="none", samples=samples // 4, orbital_response=False)
     term = np.append(frozen.get_forces() - atoms.get_forces(), atoms.get_stress() - frozen.get_stress())
     holds = atoms.calc.results["forces_approximation"] == ""
-    for name, part, unit, tolerance, share in (
-        ("force", slice(0, -6), 1.0, FORCE_TOLERANCE, 1),
-        ("stress", slice(-6, None), atoms.get_volume() * GPa, STRESS_TOLERANCE, 2),
+    for name, part, unit, tolerance, count in (
+        ("force", slice(0, -6), 1.0, FORCE_TOLERANCE, samples),
+        ("stress", slice(-6, None), atoms.get_volume() * GPa, STRESS_TOLERANCE, stress_samples),
     ):
         direction = np.zeros(len(term))
         direction[part] = term[part] / np.linalg.norm(term[part])
         ours, without = (np.divide(slope_from_forces(own, direction), unit) for own in (atoms, frozen))
-        exact = np.divide(slope_by_correlated_sampling(atoms, direction, samples // share), unit)
+        exact = np.divide(slope_by_correlated_sampling(atoms, direction, count), unit)
         print(
             f"\n  {name}: {ours[0]:.3f} ± {ours[1]:.3f}, "
             f"by correlated sampling {exact[0]:.3f} ± {exact[1]:.3f}, "
@@ -50,8 +52,8 @@ def slopes(n_atoms: int, twists: dict[str, Any], samples: int, run: dict[str, An
 
 
 CHECKS = {
-    "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 3_000_000),
-    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 2_000_000),
+    "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 14_000_000),
+    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000),
 }
 
 if __name__ == "__main__":

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from ase.units import Hartree
 
-from qmcforce.errors import RunError
+from qmcforce.errors import QMCWarning, RunError
 
 # Chance is allowed so much because local energies have heavy tails. With fewer samples it has no limit.
 _SIGMAS, _FEWEST_SAMPLES = 8.0, 128
@@ -24,13 +25,19 @@ class Expectation(NamedTuple):
     error: float = 0.0
 
 
-def check_plausible(results: Mapping[str, Any], expectations: Iterable[Expectation]) -> None:
+def check_plausible(results: Mapping[str, Any], expectations: Iterable[Expectation], refuse: bool) -> bool:
+    """Whether it passes. If not, and it is not to be refused, there is a warning."""
     energy, error = results["energy"] / Hartree, results["energy_error"] / Hartree
     for expected in expectations if results["samples"] >= _FEWEST_SAMPLES else ():
         chance = _SIGMAS * math.hypot(error, expected.error)
-        if not -expected.below - chance <= energy - expected.energy <= expected.above + chance:
+        if -expected.below - chance <= energy - expected.energy <= expected.above + chance:
+            continue
+        ours, theirs = f"{energy:.4f} ± {error:.2g} Ha", f"{expected.source}, {expected.energy:.4f} Ha"
+        if refuse:
             raise RunError(
-                f"The energy of {energy:.4f} ± {error:.2g} Ha is refused, since it is too far from "
-                f"{expected.source}, {expected.energy:.4f} Ha, to be right. Check the geometry, the basis "
-                "and the pseudopotentials, and start afresh if a stored wavefunction was used"
+                f"The energy of {ours} is refused, since it is too far from {theirs}. Check the "
+                "geometry, the basis and any stored wavefunction, or set refuse_implausible=False"
             )
+        warnings.warn(f"The energy of {ours} is implausibly far from {theirs}", QMCWarning, stacklevel=2)
+        return False
+    return True

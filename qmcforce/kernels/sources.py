@@ -10,10 +10,13 @@ import functools
 import hashlib
 import importlib.util
 import sys
+import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 _texts: dict[str, bytes] = {}
+_imports_seen: dict[str, object] = {}  # a reload gives a module a new spec
+_THIS_PROCESS = uuid.uuid4().hex
 
 
 def remember_sources(module: str) -> None:
@@ -33,6 +36,9 @@ def source_digest(modules: Iterable[str]) -> str:
         if (name := pending.pop()) not in digests:
             digests[name], imported = _parsed(name)
             pending += imported
+    if any(sys.modules[name].__spec__ is not _imports_seen[name] for name in digests):
+        # Old and new code are mixed, which no source describes.
+        digests[_THIS_PROCESS] = repr([id(sys.modules[name].__spec__) for name in digests])
     return hashlib.sha256(repr(sorted(digests.items())).encode()).hexdigest()
 
 
@@ -44,6 +50,7 @@ def _text(name: str) -> bytes:
     if name not in _texts:
         path = getattr(sys.modules[name], "__file__", None)
         _texts[name] = Path(path).read_bytes() if path else b""
+        _imports_seen[name] = sys.modules[name].__spec__
     return _texts[name]
 
 

@@ -21,6 +21,7 @@ _KOHN_SHAM_GRADIENT = 1e-5
 _FIELD_CHANGE = 2e-5
 SMEARINGS = (0.005, 0.02)  # in hartree: the usual one, and the last resort
 _DEGENERATE = 1e-3  # hartree; integration grids split a shell by up to about this much
+_INVERTED = 0.1  # hartree; a density functional can invert a degenerate shell by less
 _CYCLES = 60
 
 
@@ -62,6 +63,8 @@ def solve(
     if system.periodic:
         # Exchange splits a partly filled shell, so Hartree-Fock is judged by its starting levels.
         _warn_of_open_shell(levels, problem.counts)
+    elif system.n_up == system.n_down:
+        _warn_of_inversion(solution.levels, system.n_up)
 
     return MeanField(
         orbitals=np.ascontiguousarray(phases[:, None] * (span @ solution.vectors)),
@@ -166,6 +169,16 @@ def _warn_of_open_shell(levels: np.ndarray, counts: tuple[int, ...]) -> None:
             "A degenerate shell is only partly filled at this twist. Its orbitals were chosen reproducibly, "
             "but the choice breaks the symmetry of forces and stress. Use a twist that closes the shell, "
             "such as twist='baldereschi', or average over twists",
+            QMCWarning,
+            stacklevel=3,
+        )
+
+
+def _warn_of_inversion(levels: np.ndarray, count: int) -> None:
+    if (depth := levels[:count].max() - levels[count:].min(initial=np.inf)) > _INVERTED:
+        warnings.warn(
+            f"The mean field has an empty level {depth:.2g} Ha below a filled one, so the result may be far "
+            "above the ground state. Try a larger basis or another mean_field",
             QMCWarning,
             stacklevel=3,
         )

@@ -168,6 +168,13 @@ class Settings:
         family=REAL_SPACE,
     )
     compute_forces: bool = _sampling(True, FLAG, "compute forces and stress", effect="result")
+    refuse_implausible: bool = _running(
+        True,
+        FLAG,
+        "refuse an energy that is far from the mean field's or the optimiser's, and not only warn",
+        effect="pace",
+        page="theory/vmc",
+    )
     twist: tuple[float, float, float] | str | None = _system(
         None,
         values.TWIST,

@@ -1,5 +1,6 @@
 """Choose, load and check the basis set and the pseudopotential of each element."""
 
+import contextlib
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -79,7 +80,8 @@ def choose_basis_sets(
 
 def warn_of_compact_anion(request: str | Mapping[str, str], chosen: Mapping[str, str]) -> None:
     """The default stays as it is, so that an anion and its neutral molecule get the same basis."""
-    if set([request] if isinstance(request, str) else request.values()) != {"auto"}:
+    asked = [request if isinstance(request, str) else request.get(element, "auto") for element in chosen]
+    if "auto" not in asked:
         return
     diffuse = {
         element: name.replace("cc-pv", "aug-cc-pv") if "cc-pv" in name else f"{name}d"
@@ -161,7 +163,7 @@ def _check_basis(name: str, element: str, ecp: str | None) -> None:
             f"The basis '{name}' has no core functions for {element}, which is all-electron here. "
             "Set the matching ecp, or choose an all-electron basis such as 'cc-pvdz'"
         )
-    if core and not valence_only and _squashed(name).removeprefix("unc") in gto.basis.ALIAS:
+    if core and not valence_only and _family(name).partition("(")[0] in gto.basis.ALIAS:
         warnings.warn(
             f"The basis '{name}' is made for all-electron {element} and fits the pseudopotential '{ecp}' "
             "poorly. Set ecp=None, or choose a matching basis such as 'ccecp-cc-pvtz'",
@@ -185,7 +187,10 @@ def _family(name: str) -> str:
 def _intended_core(name: str, element: str) -> int | None:
     """That of the pseudopotential which the basis was made with, if PySCF has it."""
     family = _family(name)
-    if found := re.match(r"ccecp(he|reg|28|36)?|bfd", family):
+    if family.startswith("gth"):
+        with contextlib.suppress(RuntimeError):
+            return atomic_numbers[element] - sum(gto.basis.load_pseudo("gth-pade", element)[0])
+    elif found := re.match(r"ccecp(he|reg|28|36)?|bfd", family):
         family = found[0]
     elif "def2" in family:
         family = "def2svp"

@@ -229,10 +229,10 @@ def test_a_ring_under_a_mixer_has_a_wavefunction_and_a_noise_for_each_bead(saved
 
 
 def test_reused_results_are_saved_with_their_own_seed_and_a_failure_is_an_os_error(saved, no_runs, tmp_path):
-    calculator = QMC(restart=saved, seed=None)
-    calculator.get_forces()
+    calculator = QMC(wavefunction=saved[0], **ROUGH)
+    calculator.get_forces(molecule("H2"))
     calculator.save(tmp_path / "again.h5")
-    assert wavefunction_file.read(tmp_path / "again.h5")["seed"] == wavefunction_file.read(saved)["seed"]
-    assert calculator.seed != wavefunction_file.read(saved)["seed"]
+    assert wavefunction_file.read(tmp_path / "again.h5")["seed"] == saved[1].seed
+    assert calculator.seed != saved[1].seed
     with pytest.raises(OSError, match="cannot write /proc/h2"):
         calculator.save("/proc/h2.h5")

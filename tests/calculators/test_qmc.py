@@ -89,7 +89,7 @@ def test_one_run_serves_all_properties_in_any_order():
     assert atoms.get_forces().shape == (4, 3)
     assert atoms.get_potential_energy(force_consistent=True) == energy
     assert log.getvalue().count("sampling ...") == 1
-    assert atoms.calc.results["forces_approximation"] == "frozen-orbitals"
+    assert atoms.calc.results["forces_approximation"] == ""
     assert atoms.calc.results["finite_size_energy"] > 0
 
 

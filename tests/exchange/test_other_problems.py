@@ -10,6 +10,7 @@ from pyscf import gto, mcscf, qmmm, scf
 from pyscf.pbc import gto as periodic_gto
 from pyscf.pbc import scf as periodic_scf
 
+from qmcforce import meanfield
 from qmcforce.calculators import QMC
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.settings import Settings
@@ -89,6 +90,7 @@ def complaints(atoms, **settings):
         ("I", "cc-pvdz-pp", "bfd", (28, 46)),
         ("Na", "ccecp-he-cc-pvdz", "ccecp", (2, 10)),
         ("Na", "ccecp-cc-pvdz", "ccecp-he", (10, 2)),
+        ("Na", "gth-dzvp", "ccecp", (2, 10)),
         ("I", "def2-svp", "def2-svp", None),
         ("I", "bfd-vdz", "ccecp", None),
         ("Na", "auto", "ccecp-he", None),
@@ -110,6 +112,18 @@ def test_an_anion_in_the_default_basis_is_told_of_one_that_works():
     assert complaints(Atoms("F"), charge=-1, ecp="bfd").endswith("choose one that has them")
     assert not complaints(hydroxide, charge=-1, basis="ccecp-aug-cc-pvdz")
     assert not complaints(hydroxide, charge=1)
+    assert "diffuse" in complaints(hydroxide, charge=-1, basis={"H": "ccecp-cc-pvtz"})
+
+
+@pytest.mark.parametrize("basis", ["6-31g(d)", "cc-pvdz@2s1p"])
+def test_an_all_electron_basis_is_known_however_it_is_spelt(basis):
+    assert "is made for all-electron Ne" in complaints(Atoms("Ne"), basis=basis)
+
+
+def test_a_mean_field_that_settles_on_two_ions_is_warned_of():
+    system = System.from_atoms(Atoms("H2", [[0, 0, 0], [0, 0, 15]]), Settings.create(basis="sto-3g"))
+    with pytest.warns(QMCWarning, match=r"has an empty level .* below a filled one"):
+        meanfield.solve(system, "lda")
 
 
 def test_a_text_export_of_many_determinants_is_replaced_but_not_with_other_files_in_it(tmp_path):

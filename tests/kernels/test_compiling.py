@@ -114,6 +114,14 @@ def test_an_edit_after_the_import_does_not_file_old_code_under_the_new_source(fo
     assert run(folder, FIRST) == ["6.0 compiled"]
 
 
+def test_a_reload_does_not_file_new_code_under_the_old_source(folder):
+    before = "open('toy/second.py', 'a').write(' + 1'); import importlib; importlib.reload(second)"
+    (folder / "toy" / "second.py").write_text(FILES["second"].rstrip())
+    assert run(folder, SECOND, before) == ["12.5 compiled"]
+    (folder / "toy" / "second.py").write_text(FILES["second"])
+    assert run(folder, SECOND) == ["11.5 compiled"]
+
+
 def test_no_process_waits_for_a_lock_unless_it_lacks_that_variant(folder):
     run(folder, FIRST)
     (code,) = [path for path in (folder / "cache").iterdir() if not path.suffix]

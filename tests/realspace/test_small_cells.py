@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.units import GPa, Hartree
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -145,3 +146,15 @@ def test_an_energy_far_from_what_else_is_known_is_refused(monkeypatch, optimize,
     with pytest.raises(RunError, match=f"is refused, since it is too far from {source}"):
         calculator.get_potential_energy(bcc_pair(1.408))
     assert calculator.results == {}
+
+    calculator.set(refuse_implausible=False)
+    with pytest.warns(QMCWarning, match=f"is implausibly far from {source}"):
+        calculator.get_potential_energy(bcc_pair(1.408))
+    assert calculator.diagnostics["plausible"] is False
+
+
+def test_a_broken_bond_is_not_refused_though_its_mean_field_is_far_off():
+    calculator = QMC(basis="sto-3g", mean_field="hf", compute_forces=False, samples=60_000, **RUN)
+    energy = calculator.get_potential_energy(Atoms("H2", [[0, 0, 0], [0, 0, 15]])) / Hartree
+    assert energy == pytest.approx(-1, abs=0.01)
+    assert last_evaluation(calculator).state.parameters.orbitals[0].mean_field.energy > -0.6

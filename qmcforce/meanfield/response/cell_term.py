@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pyscf import lib
 
+from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
 from qmcforce.meanfield.response.cell_equations import CellEquations
 from qmcforce.meanfield.response.equations import NoResponse
@@ -36,12 +37,6 @@ class CellResponse:
         self.right_hand_sides = 0
         self.failure = ""
         self._table: np.ndarray | None = None
-        n_rows, n_orbitals = system.positions.size + 6, len(field.levels)
-        # The matrices of all rows a few times over, and their functions on a mesh of about 0.3 bohr.
-        needed = n_rows * (6 * field.orbitals.itemsize * n_orbitals * system.n_up + 2000 * system.volume)
-        resources.require_memory(
-            needed, "The orbitals' response", "use optimize='all', or orbital_response=False"
-        )
 
     @property
     def omissions(self) -> tuple[str, ...]:
@@ -62,6 +57,18 @@ class CellResponse:
 
     def _rates(self) -> np.ndarray:
         """(3N + 6, rotations) κ_ai = −(H′_ai − ε_i S′_ai)/(ε_a − ε_i)."""
+        self._check_memory()
         couplings = self.rotations.select(CellEquations(self._system, self._field, self._kpoint).couplings())
         rates = np.ascontiguousarray(-couplings * (self._gaps / np.maximum(self._gaps, SMALL_GAP) ** 2))
         return rates.view(float)
+
+    def _check_memory(self) -> None:
+        """The matrices of all rows a few times over, and their functions on a mesh of about 0.3 bohr."""
+        system, orbitals = self._system, self._field.orbitals
+        per_row = 6 * orbitals.itemsize * orbitals.shape[1] * system.n_up + 2000 * system.volume
+        try:
+            resources.require_memory(
+                (system.positions.size + 6) * per_row, "it", "the cell is too large for it"
+            )
+        except InputError as error:
+            raise NoResponse(str(error)) from None

@@ -10,8 +10,9 @@ from qmcforce.realspace.parameters import Parameters
 from qmcforce.settings import Settings
 from qmcforce.system import System
 
-# In hartree for each electron, and as a share of the total, which is mostly that of the cores.
-_CORRELATION, _SHARE_OF_TOTAL = 0.2, 0.05
+# In hartree for each electron. A restricted mean field misses up to 0.22 in a broken bond.
+_IN_MOLECULES, _IN_CELLS = 0.4, 0.25
+_SHARE_OF_TOTAL = 0.05  # which is mostly the energy of the cores
 _OPTIMISER_NOISE = 0.02
 # An electron's energy among its own images is this over the side of a cubic cell.
 _CUBIC_MADELUNG = 1.419
@@ -22,16 +23,18 @@ def expectations(
 ) -> list[Expectation]:
     """`best` is what the optimiser has seen."""
     found, n = [], system.n_electrons
+    correlation = _IN_CELLS if system.periodic else _IN_MOLECULES
     energy = float(parameters.twist_weights @ [own.mean_field.energy for own in parameters.orbitals])
     # Imported orbitals may have no mean field, and one that is spelt as a formula may be anything.
     if np.isfinite(energy) and not set(settings.mean_field) & set("*+") and settings.mean_field[0] != ",":
-        margin = n * (_CORRELATION + _size_effect(system)) + _SHARE_OF_TOTAL * abs(energy)
-        # Only the mean field's own determinant is sure to come near it.
-        above = margin if all(own.untouched for own in parameters.orbitals) or best else np.inf
+        margin = n * (correlation + _size_effect(system)) + _SHARE_OF_TOTAL * abs(energy)
+        # Other orbitals may be anything, such as those of an excited state.
+        is_own = all(own.untouched for own in parameters.orbitals)
+        above = margin if is_own or (settings.optimize == "all" and not system.imported) else np.inf
         found.append(Expectation("that of the mean field", energy, margin, above))
     if best is not None:
         margin = n * _OPTIMISER_NOISE
-        gain = 0.0 if settings.method == "vmc" else n * _CORRELATION + _SHARE_OF_TOTAL * abs(best.energy)
+        gain = 0.0 if settings.method == "vmc" else n * correlation + _SHARE_OF_TOTAL * abs(best.energy)
         source = "the best that the optimiser saw"
         found.append(Expectation(source, best.energy, margin + gain, margin + gain / 4, best.error))
     return found

@@ -62,6 +62,14 @@ def test_orbitals_of_another_mean_field_have_no_response():
     assert "do not solve" in response.failure
 
 
+def test_a_response_that_does_not_fit_in_memory_is_left_out(monkeypatch):
+    state = solved(hydrogen(2, 1.8, seed=1), (0, 0, 0))
+    monkeypatch.setattr("qmcforce.runtime.resources._memory_limit", lambda: 1000)
+    response, table = table_of(*state)
+    assert table is None
+    assert "GB of memory" in response.failure
+
+
 def test_the_calculator_solves_for_it_at_every_twist():
     results = []
     for settings in ({}, {"orbital_response": False}):
