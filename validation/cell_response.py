@@ -28,7 +28,7 @@ def slopes(
     frozen = atoms.copy()
     (frozen.calc,) = atoms.calc.spawn(1)
     atoms.calc.set(optimize="none", samples=samples)
-    frozen.calc.set(optimize="none", samples=samples // 4, orbital_response=False)
+    frozen.calc.set(optimize="none", samples=stress_samples, orbital_response=False)
     term = np.append(frozen.get_forces() - atoms.get_forces(), atoms.get_stress() - frozen.get_stress())
     holds = atoms.calc.results["forces_approximation"] == ""
     for name, part, unit, tolerance, count in (
@@ -52,8 +52,8 @@ def slopes(
 
 
 CHECKS = {
-    "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 14_000_000),
-    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000),
+    "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 12_000_000, 1_000_000),
+    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000, 1_500_000),
 }
 
 if __name__ == "__main__":

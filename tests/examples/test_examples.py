@@ -47,7 +47,8 @@ def test_the_ring_reports_its_kinetic_energy(example):
 
 
 def test_the_campaign_continues_and_plots(example):
-    words = ["--atoms", "4", "--jobs", "1", "--optimize", "none", "--samples", "256", "--densities", "0.8"]
+    words = ["--atoms", "4", "--jobs", "1", "--optimize", "none", "--no-orbital-response"]
+    words += ["--samples", "256", "--densities", "0.8"]
     example("hydrogen/campaign.py", *words, "--steps", "1")
     table = example("hydrogen/campaign.py", *words, "1.6", "--steps", "3")
     assert "resuming" in Path("campaign/h4-5000K-0.8.log").read_text()

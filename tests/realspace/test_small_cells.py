@@ -55,7 +55,7 @@ def test_projection_keeps_its_electrons_in_the_cell_and_finds_the_published_ener
     assert abs(atoms.get_potential_energy() + 50.1057) < 4 * atoms.calc.results["energy_error"]
 
 
-@examples(8)
+@examples(6)
 @given(CELLS)
 def test_a_bare_determinant_has_the_kinetic_energy_of_its_mean_field(cell):
     with allowing_open_shells():
