@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from qmcforce.errors import InputError
 from qmcforce.realspace.method.family import RealSpace
 from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.progress import Progress
 from qmcforce.seams import Exchange, Method, Run, State
 from qmcforce.settings import REAL_SPACE, Settings
 from qmcforce.store.tree import Tree
@@ -40,3 +43,9 @@ class FamilyState(NamedTuple):
         if family not in FAMILIES:
             raise InputError(f"This wavefunction is for {family} methods, which need a newer qmcforce")
         return cls(family, FAMILIES[family].load(tree, run))
+
+
+def is_sound(tree: Tree) -> bool:
+    """`State.is_sound` of a stored state."""
+    run = Run(Settings(), Team(), 1, Progress(), np.random.SeedSequence(0))
+    return FamilyState.from_tree(tree, run).state.is_sound

@@ -24,6 +24,8 @@ _STEPS = {
 
 
 def describe(contents: Tree) -> Report:
+    from qmcforce.engine import is_sound  # late, because it brings every method
+
     settings, results = contents["settings"], contents["results"]
     inputs = [settings_table("Settings", settings | {"seed": contents["seed"]})]
     if contents["atoms"] is None or not results:
@@ -34,6 +36,10 @@ def describe(contents: Tree) -> Report:
         for name, value in contents["diagnostics"].items()
     }
     warnings = advice.about_evaluations([advice.with_force_error(results)], settings)
+    if not is_sound(contents["wavefunction"]):
+        warnings.insert(
+            0, "These results are wrong, through a fault of the version that made them. Run it again."
+        )
     if not diagnostics.get("optimisation_converged", True):
         warnings.append("The optimisation gave up early. Start from this file, as --wavefunction, to go on.")
     return Report(

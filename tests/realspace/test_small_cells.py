@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from qmcforce.calculators import QMC
 from qmcforce.calculators.qmc import last_evaluation
+from qmcforce.cli.main import main
 from qmcforce.errors import QMCWarning, RunError
 from qmcforce.realspace.optimize.driver import Optimiser
 from qmcforce.realspace.sampling.pack import Pack
@@ -90,6 +91,11 @@ def test_a_file_whose_walkers_ran_away_is_mended_with_a_warning():
         energy = calculator.get_potential_energy(bcc_pair(1.408))
     assert energy / Hartree == pytest.approx(-2.549, abs=0.003)
     assert last_evaluation(calculator).state.is_sound
+
+
+def test_the_report_of_that_file_says_that_it_is_wrong(tmp_path, capsys):
+    assert main(["report", str(RUNAWAY), "--output", str(tmp_path / "report.html")]) == 0
+    assert "These results are wrong" in capsys.readouterr().out
 
 
 def test_far_walkers_that_kept_their_digits_are_brought_back():
