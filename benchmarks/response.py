@@ -14,7 +14,7 @@ from support.cases import case
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("case", nargs="?", default="benzene", choices=["water", "benzene"])
+    parser.add_argument("case", nargs="?", default="benzene", choices=["water", "benzene", "h14"])
     parser.add_argument("--target-force-error", type=float, default=0.1)
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()

@@ -10,6 +10,7 @@ from qmcforce.realspace.hamiltonian.pseudopotential_tables import cusp_charge
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.projection.population import Propagator, make_population
 from qmcforce.realspace.projection.schemes import Scheme
+from qmcforce.structure.images import wrapped
 from tests.probes import TRICLINIC, Probe
 from tests.realspace.projection import twin
 from tests.twin import Twin
@@ -105,7 +106,8 @@ class Replay:
             mean_weights = integrals / self.rules.duration
             assert_equal(found.mean_weights[generation].ravel() / mean_weights, 1, "mean weights")
             assert_equal(found.mean_energies[generation].ravel(), energies, "mean energies")
-        survivors = [np.column_stack([parent.electrons, parent.idle]) for parent in parents]
+        cell = self.trial.basis.lattice.cell
+        survivors = [np.column_stack([wrapped(parent.electrons, cell), parent.idle]) for parent in parents]
         assert_equal(by_walker(self.population), survivors, "the next generation")
 
 
