@@ -53,7 +53,7 @@ def slopes(
 
 CHECKS = {
     "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 12_000_000, 1_000_000),
-    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000, 1_500_000),
+    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000, 3_000_000),
 }
 
 if __name__ == "__main__":
