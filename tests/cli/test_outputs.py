@@ -3,7 +3,6 @@
 import contextlib
 import errno
 import os
-import resource
 import shutil
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from qmcforce.store.run_reader import read_run
 from qmcforce.store.run_writer import RunWriter
 from support import model_command
 from support.damage import command
+from support.small_disk import small_disk
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 needs_full_device = pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
@@ -49,16 +49,6 @@ class Saver(Calculator):
 def _model(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(qmcforce.calculators, "QMC", Saver)
-
-
-@contextlib.contextmanager
-def small_disk(size=20_000):
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def test_a_full_disk_costs_neither_the_results_nor_the_old_file():

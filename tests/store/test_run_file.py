@@ -1,7 +1,6 @@
 import contextlib
 import errno
 import os
-import resource
 
 import h5py
 import numpy as np
@@ -14,6 +13,7 @@ from qmcforce.store import run_layout, run_writer
 from qmcforce.store.run_reader import iterate_frames, read_run
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import save_tree
+from support.small_disk import small_disk
 
 
 @pytest.fixture
@@ -133,14 +133,10 @@ def test_a_second_writer_is_refused_under_any_name(finished, tmp_path):
 
 
 def test_no_room_to_grow_keeps_every_frame(path):
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     with pytest.raises(RunError, match="frames are kept"), RunWriter(path) as writer:
         writer.create({})
-        resource.setrlimit(resource.RLIMIT_FSIZE, (200_000, limits[1]))
-        try:
+        with small_disk(200_000):
             fill(writer, range(10_000), every=500)
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert list(read_run(path).frames["step"]) == list(range(writer.frame_count))
     assert writer.frame_count >= 64
     assert not list(path.parent.glob(".*.part"))
