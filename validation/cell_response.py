@@ -1,10 +1,9 @@
 """With frozen LDA orbitals in a triclinic cell, are forces and stress the slope of the energy?
 
-The slope is found by correlated sampling, along the move and the strain in which the response matters most.
+The slope is found by correlated sampling.
 """
 
 import sys
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,11 +18,11 @@ SKEWED = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
 FORCE_TOLERANCE, STRESS_TOLERANCE = 0.03, 1.0  # in eV/Å and GPa
 
 
-def slopes(
-    n_atoms: int, twists: dict[str, Any], samples: int, stress_samples: int, run: dict[str, Any]
-) -> bool:
-    atoms = hydrogen(n_atoms, 1.9, seed=1, shape=SKEWED)
-    atoms.calc = QMC(optimize="jastrow", samples=50_000, **twists, **run)
+def twist(run: dict[str, Any]) -> bool:
+    """Along the move and the strain in which the term is largest. It is far above the noise in both."""
+    atoms = hydrogen(4, 1.9, seed=1, shape=SKEWED)
+    samples, stress_samples = 12_000_000, 1_000_000
+    atoms.calc = QMC(optimize="jastrow", samples=50_000, twist=(0.25, 0.1, -0.3), **run)
     atoms.get_forces()
     frozen = atoms.copy()
     (frozen.calc,) = atoms.calc.spawn(1)
@@ -51,10 +50,23 @@ def slopes(
     return holds
 
 
-CHECKS = {
-    "twist": partial(slopes, 4, {"twist": (0.25, 0.1, -0.3)}, 12_000_000, 1_000_000),
-    "grid": partial(slopes, 2, {"twists": (3, 1, 1)}, 4_000_000, 3_000_000),
-}
+def grid(run: dict[str, Any]) -> bool:
+    """Each of the six stresses over three twists, within 4σ and with σ under the tolerance."""
+    atoms = hydrogen(2, 1.9, seed=1, shape=SKEWED)
+    atoms.calc = QMC(optimize="jastrow", samples=50_000, twists=(3, 1, 1), **run)
+    atoms.get_forces()
+    atoms.calc.set(optimize="none", samples=4_000_000)
+    rows = [
+        [*slope_from_forces(atoms, direction), *slope_by_correlated_sampling(atoms, direction, 1_500_000)]
+        for direction in np.eye(12)[6:]
+    ]
+    ours, error, exact, exact_error = np.transpose(rows) / (atoms.get_volume() * GPa)
+    sigmas = np.hypot(error, exact_error)
+    print(f"differences of {np.round(ours - exact, 2)} GPa, with errors of {sigmas.round(2)}", flush=True)
+    return bool((np.abs(ours - exact) < 4 * sigmas).all() and sigmas.max() < STRESS_TOLERANCE)
+
+
+CHECKS = {"twist": twist, "grid": grid}
 
 if __name__ == "__main__":
     sys.exit(run_checks(__doc__, CHECKS))
