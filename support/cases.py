@@ -9,7 +9,7 @@ from ase.geometry import find_mic
 from ase.units import Bohr
 
 _BOND = 1.4  # bohr
-_TRICLINIC = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
+TRICLINIC = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
 SKEWED = np.array([[1.0, 0.0, 0.0], [0.4, 1.0, 0.0], [-0.3, 0.2, 1.1]])
 
 
@@ -56,7 +56,7 @@ _CASES: dict[str, Callable[[], Atoms]] = {
     "benzene": lambda: _distorted("C6H6"),
     "h14": lambda: hydrogen(14, 1.4, seed=0),
     "h54": lambda: hydrogen(54, 1.4, seed=0),
-    "h54-triclinic": lambda: hydrogen(54, 1.4, seed=0, shape=_TRICLINIC),
+    "h54-triclinic": lambda: hydrogen(54, 1.4, seed=0, shape=TRICLINIC),
     "h128": lambda: hydrogen(128, 1.4, seed=0),
     "h256": lambda: hydrogen(256, 1.4, seed=0),
 }

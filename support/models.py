@@ -230,3 +230,17 @@ def mean_and_error(series, blocks=25):
     """Over the first axis, from blocks that must be much longer than the correlation time."""
     means = np.array([block.mean(axis=0) for block in np.array_split(series, blocks)])
     return means.mean(axis=0), means.std(axis=0, ddof=1) / np.sqrt(blocks)
+
+
+def batching_model():
+    """A class of model that has `evaluate_many`, and the list in which it notes the size of each batch."""
+    batches = []
+
+    class Batched(SpawningModel):
+        @staticmethod
+        def evaluate_many(calculators, images):
+            batches.append(len(images))
+            for calculator, image in zip(calculators, images, strict=True):
+                calculator.calculate(image)
+
+    return Batched, batches

@@ -10,17 +10,16 @@ import numpy as np
 from ase.units import GPa
 
 from qmcforce.calculators import QMC
-from support.cases import hydrogen
+from support.cases import TRICLINIC, hydrogen
 from support.cell_slopes import slope_by_correlated_sampling, slope_from_forces
 from validation.common import run_checks
 
-SKEWED = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
 FORCE_TOLERANCE, STRESS_TOLERANCE = 0.03, 1.0  # in eV/Å and GPa
 
 
 def twist(run: dict[str, Any]) -> bool:
     """Along the move and the strain in which the term is largest. It is far above the noise in both."""
-    atoms = hydrogen(4, 1.9, seed=1, shape=SKEWED)
+    atoms = hydrogen(4, 1.9, seed=1, shape=TRICLINIC)
     samples, stress_samples = 12_000_000, 1_000_000
     atoms.calc = QMC(optimize="jastrow", samples=50_000, twist=(0.25, 0.1, -0.3), **run)
     atoms.get_forces()
@@ -52,7 +51,7 @@ def twist(run: dict[str, Any]) -> bool:
 
 def grid(run: dict[str, Any]) -> bool:
     """Each of the six stresses over three twists, within 4σ and with σ under the tolerance."""
-    atoms = hydrogen(2, 1.9, seed=1, shape=SKEWED)
+    atoms = hydrogen(2, 1.9, seed=1, shape=TRICLINIC)
     atoms.calc = QMC(optimize="jastrow", samples=50_000, twists=(3, 1, 1), **run)
     atoms.get_forces()
     atoms.calc.set(optimize="none", samples=4_000_000)

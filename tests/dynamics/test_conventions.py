@@ -12,7 +12,7 @@ from ase.io import read
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, SecondOrderLangevin
 from qmcforce.errors import InputError, QMCWarning, RunError
-from support.models import SpawningModel, Well
+from support.models import SpawningModel, Well, batching_model
 
 BEADS = 3
 DEFAULTS = {
@@ -56,15 +56,7 @@ def test_one_evaluation_per_step_and_bead_with_a_noiseless_calculator_and_observ
 
 
 def test_beads_have_their_own_calculators_and_use_the_class_hook():
-    batches = []
-
-    class Batched(SpawningModel):
-        @staticmethod
-        def evaluate_many(calculators, images):
-            batches.append(len(images))
-            for calculator, image in zip(calculators, images, strict=True):
-                calculator.calculate(image)
-
+    Batched, batches = batching_model()
     well = Well()
     atoms = well.atoms(Batched)
     ring = make(PIOUD, atoms)

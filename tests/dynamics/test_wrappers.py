@@ -22,7 +22,15 @@ from ase.filters import UnitCellFilter
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, NoisyRelax, SecondOrderLangevin
 from qmcforce.errors import QMCWarning
-from support.models import NoisyModel, SpawningModel, Well, elastic_cell_atoms, mean_and_error, record
+from support.models import (
+    NoisyModel,
+    SpawningModel,
+    Well,
+    batching_model,
+    elastic_cell_atoms,
+    mean_and_error,
+    record,
+)
 
 WELL = Well()
 COVARIANCE = WELL.factor @ WELL.factor.T
@@ -220,15 +228,7 @@ def test_noise_that_cannot_be_found_is_warned_of(tmp_path):
 
 
 def test_each_bead_gets_its_own_copy_of_what_can_spawn_and_they_run_side_by_side():
-    batches = []
-
-    class Batched(SpawningModel):
-        @staticmethod
-        def evaluate_many(calculators, images):
-            batches.append(len(images))
-            for calculator, image in zip(calculators, images, strict=True):
-                calculator.calculate(image)
-
+    Batched, batches = batching_model()
     inner, wall = noisy(model=Batched), EMT()
     ring = make(LinearCombinationCalculator([inner, inner, wall], [0.5, 0.5, 0.1]), PIOUD)
     ring.run(2)

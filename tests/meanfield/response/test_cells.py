@@ -10,10 +10,9 @@ from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.runtime.parallel import Team
-from support.cases import hydrogen
+from support.cases import TRICLINIC, hydrogen
 from support.cell_slopes import rotation_rates, solved
 
-SKEWED = np.array([[1.0, 0.0, 0.0], [0.3, 1.05, 0.0], [0.2, -0.25, 0.95]])
 TWIST = (0.25, 0.1, -0.3)
 QUICK = {"optimize": "none", "samples": 512, "seed": 1, "threads": 1}
 
@@ -31,7 +30,7 @@ def table_of(system, field, kpoint):
 )
 def test_it_equals_differences_to_a_part_in_a_thousand(monkeypatch, n_atoms, r_s, twist, gaps):
     monkeypatch.setattr("qmcforce.meanfield.driver._FIELD_CHANGE", 1e-9)
-    atoms, rng = hydrogen(n_atoms, r_s, seed=1, shape=SKEWED), np.random.default_rng(0)
+    atoms, rng = hydrogen(n_atoms, r_s, seed=1, shape=TRICLINIC), np.random.default_rng(0)
     atoms.positions[0] += atoms.cell[1]  # its functions then carry a phase
     system, field, kpoint = solved(atoms, twist)
     assert gaps[0] < np.diff(field.levels)[system.n_up - 1] < gaps[1]
@@ -73,7 +72,7 @@ def test_a_response_that_does_not_fit_in_memory_is_left_out(monkeypatch):
 def test_the_calculator_solves_for_it_at_every_twist():
     results = []
     for settings in ({}, {"orbital_response": False}):
-        atoms = hydrogen(2, 1.8, seed=1, shape=SKEWED)
+        atoms = hydrogen(2, 1.8, seed=1, shape=TRICLINIC)
         atoms.calc = QMC(twists=(3, 1, 1), **QUICK | settings)
         atoms.get_forces()
         results.append(atoms.calc.results | atoms.calc.diagnostics)
