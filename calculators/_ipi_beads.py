@@ -23,6 +23,7 @@ _NOISE_RESULTS = (
     "forces_approximation",
     "finite_size_energy",
     "finite_size_pressure",
+    "parameter_work",
 )
 
 

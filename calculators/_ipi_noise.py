@@ -18,6 +18,7 @@ from qmcforce.errors import InputError
 _TOLERATED_HEATING = 0.01  # of the temperature
 # The largest eigenvalue of an estimated covariance scatters from step to step.
 _LEVEL_MARGIN = 1.3
+_MEMORY = 100  # evaluations
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class ForceNoise:
         self._level = level
         self._white_variance = 0.0 if level is None else level**2 / self._lightest
         self._count = 0
+        self._mean = np.zeros((len(self._root_masses),) * 2)
         self._excess_sum = 0.0
         self._largest_sum = 0.0
         if level is not None and thermostat.damping(self._white_variance) <= 0:
@@ -84,14 +86,24 @@ class ForceNoise:
         forces = results["forces"]
         variances, modes = self._noise_modes(results)
         self._count += 1
-        self._excess_sum += float(np.maximum(variances - self._white_variance, 0).mean())
-        self._largest_sum += max(float(variances.max()), 0.0)
+        covariance = np.diag(variances) if modes is None else (modes * variances) @ modes.T
+        self._mean = self._mean + (covariance - self._mean) / min(self._count, _MEMORY)
+        lasting = np.linalg.eigvalsh(self._mean)
+        self._largest_sum += max(float(lasting.max()), 0.0)
+        room, excess = np.maximum(self._white_variance - variances, 0), self._excess(variances)
+        # An estimate from few blocks has too much in some directions and too little in the rest, so the
+        # passing part of its excess is taken from what the rest are given.
+        saved = float(np.clip(excess - self._excess(lasting), 0, room.mean()))
+        self._excess_sum += excess - saved
         if self._level is None:
             return forces
-        added = np.sqrt(np.maximum(self._white_variance - variances, 0)) * rng.standard_normal(forces.size)
+        added = np.sqrt(room * (1 - saved / (room.mean() or 1.0))) * rng.standard_normal(forces.size)
         if modes is not None:
             added = modes @ added
         return forces + (self._root_masses * added).reshape(forces.shape)
+
+    def _excess(self, variances: np.ndarray) -> float:
+        return float(np.maximum(variances - self._white_variance, 0).mean())
 
     def _noise_modes(self, results: dict[str, Any]) -> tuple[np.ndarray, np.ndarray | None]:
         """Eigenvalues and eigenvectors (None for the axes) of the mass-scaled covariance."""

@@ -15,7 +15,7 @@ from ase import Atoms
 from qmcforce.errors import InputError
 from qmcforce.runtime.files import naming_write_errors, writable_target
 from qmcforce.runtime.locks import FileLock, InUseError
-from qmcforce.settings import affecting
+from qmcforce.settings import affecting, formerly_default
 from qmcforce.store import ipi_file
 
 # Parameters that may change between runs, because a saved wavefunction and its walkers still fit.
@@ -67,6 +67,7 @@ class RestartFile:
         if not np.array_equal(tree["pbc"], self._atoms.pbc):
             raise InputError(f"{self.path} was written with pbc={tree['pbc']}, not {self._atoms.pbc}")
         saved, given = json.loads(tree["parameters"]), json.loads(self._parameters)
+        given |= formerly_default(saved, given)
         for name in saved:
             if name in given and saved[name] != given[name]:
                 raise InputError(f"{self.path} was written with {name}={saved[name]!r}, not {given[name]!r}")

@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 
 from qmcforce.estimates.goal import Goal
 from qmcforce.seams import Outcome, State
-from qmcforce.settings import DECLARATIONS, Settings, affecting
+from qmcforce.settings import DECLARATIONS, Settings, affecting, formerly_default
 from qmcforce.store.tree import Tree
 
 # Extended XYZ keeps eight decimals. In Å.
@@ -79,6 +79,7 @@ class SavedResults(NamedTuple):
 
     def _has(self, settings: Settings) -> bool:
         wanted, names = settings.as_dict(), affecting("wavefunction", "result", "noise") - _JUDGED_APART
+        wanted |= formerly_default(self.settings, wanted)
         return (
             settings.seed in (None, self.seed)
             and self.settings.keys() <= DECLARATIONS.keys()

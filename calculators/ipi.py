@@ -290,6 +290,7 @@ def _answer(evaluation: Evaluation, forces: np.ndarray) -> Answer:
         "variance": atomic("variance", Hartree**2),
         "finite_size_energy": atomic("finite_size_energy", Hartree),
         "finite_size_pressure": atomic("finite_size_pressure", Hartree / Bohr**3),
+        "parameter_work": atomic("parameter_work", Hartree),
         "samples": int(results.get("samples", 0)),
         "energy_approximation": str(results.get("energy_approximation", "")),
         "forces_approximation": str(results.get("forces_approximation", "")),

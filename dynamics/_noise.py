@@ -15,7 +15,7 @@ from qmcforce.errors import QMCWarning
 
 Results = dict[str, Any]
 
-_VALUES_OF_ENERGY = ("finite_size_energy", "finite_size_pressure")
+_VALUES_OF_ENERGY = ("finite_size_energy", "finite_size_pressure", "parameter_work")
 _LABELS = ("forces_approximation", "energy_approximation")
 
 

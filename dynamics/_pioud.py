@@ -26,6 +26,7 @@ _AVERAGED = (
     "variance",
     "finite_size_energy",
     "finite_size_pressure",
+    "parameter_work",
 )
 
 
@@ -178,6 +179,9 @@ class PIOUD(ThermalIntegrator):
         momenta = self._internal_momenta + self._scale_forces @ self.atoms.get_momenta().ravel()
         # The half kicks on either side of an evaluation share its noise, so they are damped as one.
         momenta = self._kick.apply(momenta, self.dt / 2 * self._bead_forces(), self._noise(), 0.0)
+        # The work is one bead's, and so is this kinetic energy.
+        thermal = self.degrees_of_freedom * self.beads * self._kT
+        momenta *= self._ledger.momentum_factor(self._results, thermal, self.friction * self.dt)
         if message := self._kick.overdamping(self.dt):
             self._warn_once("overdamped", message)
         normal = self.rng.standard_normal((self.beads, 2, len(self._root_mass))) @ self._projector

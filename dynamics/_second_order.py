@@ -68,6 +68,9 @@ class SecondOrderLangevin(ThermalIntegrator):
         half_kick = self.dt / 2 * self._scale_forces @ self._results["forces"].ravel()
         half_kick += np.sqrt(self._kT * added) * random
         momenta = self._kick.apply(self._momenta()[None], half_kick[None], self._noise(), added)[0]
+        momenta *= self._ledger.momentum_factor(
+            self._results, self.degrees_of_freedom * self._kT, self.friction * self.dt
+        )
         if message := self._kick.overdamping(self.dt):
             self._warn_once("overdamped", message)
         self.atoms.set_momenta((momenta * self._root_mass).reshape(-1, 3), apply_constraint=False)

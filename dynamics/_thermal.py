@@ -20,6 +20,7 @@ from qmcforce.dynamics._evaluation import (
     default_communicator,
     evaluate,
 )
+from qmcforce.dynamics._ledger import WorkLedger
 from qmcforce.dynamics._noise import NoiseFinder, Results
 from qmcforce.dynamics._reaching import SavedState, restore, seed_of, state_of
 from qmcforce.errors import InputError, QMCWarning
@@ -61,6 +62,7 @@ class ThermalIntegrator(MolecularDynamics):
         self._started = False
         self._warned: set[str] = set()
         self._noise_finder = NoiseFinder()
+        self._ledger = WorkLedger()
 
     @property
     def temperature_K(self) -> float:
@@ -71,6 +73,11 @@ class ThermalIntegrator(MolecularDynamics):
     def results(self) -> Results:
         """The results of the last evaluation; for a ring polymer, their mean over the beads."""
         return self._results
+
+    @property
+    def compensated_work(self) -> float:
+        """What the last step took from the nuclei, in eV, to make up for `results["parameter_work"]`."""
+        return self._ledger.taken
 
     def get_temperature(self) -> float:
         """The kinetic temperature in K, counting only the coordinates that can move."""
@@ -121,6 +128,7 @@ class ThermalIntegrator(MolecularDynamics):
             "evaluated_at": self._evaluated_at,
             # As text, because the generator's integers are wider than any array type.
             "rng": json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist),
+            "ledger": self._ledger.get_state(),
             "calculators": [state_of(calculator) for calculator in self._calculators()],
         }
 
@@ -135,6 +143,7 @@ class ThermalIntegrator(MolecularDynamics):
         if any(saved is not None for saved in state["calculators"]):
             for calculator, saved in zip(calculators, state["calculators"], strict=True):
                 restore(calculator, saved)
+        self._ledger.set_state(state.get("ledger"))
         self._results = state["results"]
         self._evaluated_at = state["evaluated_at"]
         self._evaluated_by = calculators[0]

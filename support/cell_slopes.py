@@ -25,9 +25,9 @@ def solved(atoms, twist, previous=None, **settings):
     return system, meanfield.solve(system, "lda", kpoint, previous), kpoint
 
 
-def rotation_rates(atoms, twist, field, direction, step=1e-4, **settings):
+def rotation_rates(atoms, twist, field, direction, step=1e-4, occupied=None, **settings):
     """dκ along a direction in bohr and strain, from two converged mean fields."""
-    ends, n = [], len(atoms) // 2
+    ends, n = [], occupied or len(atoms) // 2
     for sign in (1, -1):
         change = sign * step * np.append(Bohr * direction[:-6], direction[-6:])
         mixing = np.linalg.solve(

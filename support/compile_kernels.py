@@ -30,6 +30,7 @@ def _evaluated(**settings):
 VARIANTS = {
     "real": {
         "determinant": _evaluated,
+        "cell": lambda: _evaluated(twist=(0, 0, 0)),
         "pairing": lambda: _evaluated(ansatz="agp"),
         "expansion": lambda: _evaluated(wavefunction=stretched_h2()),
         "projection": lambda: _evaluated(method="dmc"),

@@ -174,7 +174,7 @@ class Probe:
         (trial,) = model.trials(self.parameters)
         pack, moves = Pack(trial, model.hamiltonian), Moves(np.full(len(self.positions), 0.7), 0.004)
         pack.prepare(trial, moves, lambda: None)
-        electrons, everything = self.electrons.copy(), Measure(True, True, True)
+        electrons, everything = self.electrons.copy(), Measure(True, True, True, True)
         randoms = pack.draw(np.random.default_rng(1), 1, sweeps, 0.4)
         batch = pack.run(
             trial,

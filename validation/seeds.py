@@ -1,4 +1,4 @@
-"""Are the error bars honest? Default runs on water, optimisation included, with 20 seeds."""
+"""Are the error bars honest? Default runs, optimisation included, with 20 seeds."""
 
 import sys
 from typing import Any
@@ -7,6 +7,8 @@ import numpy as np
 from ase.build import molecule
 from scipy.stats import chi2
 
+from qmcforce.calculators import QMC
+from support.cases import case
 from support.single_point import evaluate
 from validation.common import run_checks, scatter_over_error
 
@@ -33,5 +35,25 @@ def water(run: dict[str, Any]) -> bool:
     return abs(ratios["forces"] - 1) < 0.25 and low < ratios["energy"] < high
 
 
+def h14(run: dict[str, Any]) -> bool:
+    """The stress has six components only, so its ratio is itself uncertain by about 0.08."""
+    results, shares = [], []
+    for k in range(RUNS):
+        atoms = case("h14")
+        atoms.calc = QMC(seed=run["seed"] + k, threads=run["threads"])
+        atoms.get_forces()
+        results.append(atoms.calc.results)
+        shares.append(atoms.calc.diagnostics["parameter_noise_share"])
+        print(".", end="", flush=True)
+    ratios = {name: scatter_over_error(results, name) for name in ("forces", "stress", "energy")}
+    listed = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+    print(
+        f"\n  scatter over reported error: {listed}"
+        f"\n  share of the parameters' noise {np.mean(shares):.2f}, with a spread of {np.std(shares):.2f}; "
+        f"approximations: { {r['forces_approximation'] for r in results} }"
+    )
+    return all(abs(ratios[name] - 1) < 0.1 for name in ("forces", "stress"))
+
+
 if __name__ == "__main__":
-    sys.exit(run_checks(__doc__, {"water": water}))
+    sys.exit(run_checks(__doc__, {"water": water, "h14": h14}))

@@ -200,6 +200,39 @@ def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector,
                     out[4, function] += phase * (radial_laplacian * harmonics.values[lm])
 
 
+@kernel
+def values_and_slopes(
+    basis: Basis, harmonics: Harmonics, position: Vector, offset: Vector, out: Array
+) -> None:
+    """out[function] = (χ, ∇χ, ∂χ/∂η), with ∂χ/∂η_ab = Σ_L (d − offset)_a ∂_bχ laid out as in `add_strain`."""
+    clear(out)
+    for atom in range(len(basis.atoms)):
+        home = basis.atoms[atom]
+        direct = position - row(basis.centres, atom)
+        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        for k in range(home.last_image - home.first_image):
+            d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
+            u, arm = dot(d, d), d - offset
+            phase = _bloch_phase(basis, direct - d)
+            fill_harmonics(harmonics, reaching.max_l, d)
+            for index in range(reaching.first_shell, reaching.last_shell):
+                shell = basis.shells[index]
+                g0, g1, _, _ = _radial(basis.primitives, shell, u, largest)
+                for m in range(2 * shell.l + 1):
+                    lm, function = shell.l * shell.l + m, home.first_function + shell.offset + m
+                    g = g0 * harmonics.gradients[lm] + (2.0 * g1 * harmonics.values[lm]) * d
+                    out[function, 0] += phase * (g0 * harmonics.values[lm])
+                    out[function, 1] += phase * g.x
+                    out[function, 2] += phase * g.y
+                    out[function, 3] += phase * g.z
+                    out[function, 4] += phase * (arm.x * g.x)
+                    out[function, 5] += phase * (arm.y * g.y)
+                    out[function, 6] += phase * (arm.z * g.z)
+                    out[function, 7] += phase * (arm.y * g.z + arm.z * g.y)
+                    out[function, 8] += phase * (arm.x * g.z + arm.z * g.x)
+                    out[function, 9] += phase * (arm.x * g.y + arm.y * g.x)
+
+
 @inlined
 def _combine(harmonics: Harmonics, l: int, weights: Array, first: int, phase: Number) -> tuple[Real, Vector]:
     """P = Σ_m Re(weight_m phase) S_lm, and ∇P."""

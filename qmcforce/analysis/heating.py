@@ -11,7 +11,7 @@ from ase import units
 from qmcforce.analysis.series import Series
 from qmcforce.store.run_reader import RecordedRun, read_run
 
-_NEEDED = ("step", "positions", "energy", "forces", "forces_error")
+_NEEDED = ("step", "positions", "energy", "forces", "forces_error", "compensated_work")
 _CHUNK_FRAMES = 1000
 # The energy's noise cancels between steps, so single steps would overstate the error of the mean.
 _MOST_STRETCHES = 64
@@ -20,9 +20,10 @@ _MOST_STRETCHES = 64
 def stray_heating(path: str | os.PathLike[str], run: RecordedRun) -> Series | None:
     """For equal stretches of a `langevin2` run, the rise in kelvin that their work would sustain.
 
-    A force that is the slope of the energy does no net work, and noise does a known amount. What is left
-    must leave through the friction. The thermostat's own randomness is not in this balance, so it shows
-    a fault sooner than the temperature does. Returns None if nothing moves or nothing damps.
+    A force that is the slope of the energy does no net work, and noise does a known amount. What is left,
+    less what the integrator has made up, must leave through the friction. The thermostat's own randomness
+    is not in this balance, so it shows a fault sooner than the temperature does.
+    Returns None if nothing moves or nothing damps.
     """
     if run.frame_count < 2 or run.header["options"]["temperature_K"] == 0:
         return None
@@ -51,5 +52,7 @@ def _balance(run: RecordedRun) -> np.ndarray:
     work = (forces[1:] + forces[:-1]) / 2 * moves - from_noise / (1 + damping)
     cooling = 2 * units.kB * damping / (1 + damping) ** 2
     stray = work.sum(axis=(1, 2)) + np.diff(frames["energy"])
+    if "compensated_work" in frames:
+        stray -= np.nan_to_num(frames["compensated_work"][1:])
     # Across lost frames the work is not known.
     return np.array([frames["step"][:-1], stray, cooling.sum(axis=(1, 2))])[:, np.diff(frames["step"]) == 1]

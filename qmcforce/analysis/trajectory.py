@@ -20,7 +20,15 @@ LONGEST_BOND = 1.0  # Å
 MOLECULE_LIFETIME_FS = 20.0
 # Neighbouring steps have nearly the same structure, so a long run loses little by this.
 _MOST_STRUCTURES = 4000
-_RECORDED = ("temperature_K", "energy", "kinetic_energy", "primitive_kinetic_energy", "pressure")
+_RECORDED = (
+    "temperature_K",
+    "energy",
+    "kinetic_energy",
+    "primitive_kinetic_energy",
+    "pressure",
+    "parameter_work",
+    "compensated_work",
+)
 _CORRECTIONS = ("finite_size_energy", "finite_size_pressure")
 # The quantities that decide the cut, and are tested for drift.
 WATCHED = ("temperature_K", "energy", "pressure", "molecular_fraction")

@@ -27,12 +27,6 @@ class BlockSums:
         self._sums[blocks[starts]] += np.add.reduceat(rows, starts)
         self._steps += len(rows)
 
-    def add_summed(self, total: np.ndarray, steps: int) -> None:
-        """The sum over several steps, which all go to the block of the first."""
-        self._make_room(steps)
-        self._sums[self._steps // self._length] += total
-        self._steps += steps
-
     def _make_room(self, steps: int) -> None:
         while self._steps + steps > self._length * len(self._sums):
             half = len(self._sums) // 2

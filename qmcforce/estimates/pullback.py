@@ -14,16 +14,14 @@ class Pullback(Protocol):
     """
 
     failure: str  # why there is no such map, once that is known
+    omissions: tuple[str, ...]  # labels for whatever the map leaves out
 
-    @property
-    def omissions(self) -> tuple[str, ...]:
-        """Labels for whatever the map leaves out."""
+    def slopes(self, gradients: np.ndarray, n_exact: int | None = None) -> np.ndarray | None:
+        """From (rows, parameters) to (rows, 3N), or to (rows, 3N + 6) with the strain; None on failure.
 
-    def slopes(self, block_gradients: np.ndarray) -> np.ndarray | None:
-        """From (blocks, parameters) to (blocks, 3N), or to (blocks, 3N + 6) with the strain; None on failure.
-
-        All ranks call it together, each with its own blocks.
+        All ranks call it together, with the same rows. Any after `n_exact` serve only for a covariance, and
+        may be off by a few percent.
         """
 
-    def is_cheap(self, n_blocks: int) -> bool:
-        """Whether so many blocks, over all ranks, cost no more than any larger number would."""
+    def is_cheap(self, n_gradients: int) -> bool:
+        """Whether so many rows cost no more than any larger number would."""

@@ -28,12 +28,18 @@ def pressure_with_error(results: Mapping[str, Any]) -> tuple[float, float]:
     return -float(np.mean(results["stress"][:3])), math.sqrt(max(variance, 0.0)) / 3
 
 
-def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, seed: int) -> str:
+def results_table(
+    atoms: Atoms,
+    results: Mapping[str, Any],
+    settings: Settings,
+    seed: int,
+    diagnostics: Mapping[str, Any] | None = None,
+) -> str:
     """Plain ASCII, so that it prints in any locale."""
     formula = atoms.get_chemical_formula()
     system = f"{formula} in a cell of {atoms.get_volume():.4f} Ang^3" if atoms.pbc.all() else formula
     sections = [
-        [f"{system}: {_method(settings)}"],
+        [f"{system}: {_method(settings, diagnostics or {})}"],
         aligned([*_energy_rows(results), *_pressure_rows(results)], left_columns=(0, 2, 4)),
     ]
     if "forces" in results:
@@ -51,12 +57,13 @@ def results_table(atoms: Atoms, results: Mapping[str, Any], settings: Settings, 
     return "\n\n".join("\n".join(lines) for lines in [*sections, closing])
 
 
-def _method(settings: Settings) -> str:
+def _method(settings: Settings, diagnostics: Mapping[str, Any]) -> str:
     if settings.family != REAL_SPACE:
         return settings.method.upper()
     jastrow = "with" if settings.jastrow else "without"
     wavefunction = f"ansatz {settings.ansatz} {jastrow} Jastrow factor"
-    return f"{settings.method.upper()}, {wavefunction}, optimize {settings.optimize}"
+    optimised = settings.optimize or diagnostics.get("optimize", "automatic")
+    return f"{settings.method.upper()}, {wavefunction}, optimize {optimised}"
 
 
 def _energy_rows(results: Mapping[str, Any]) -> list[list[str]]:

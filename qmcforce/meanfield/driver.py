@@ -1,6 +1,7 @@
 """Choose the Hamiltonian and the way to converge it, and retry where that fails."""
 
 import warnings
+import weakref
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ SMEARINGS = (0.005, 0.02)  # in hartree: the usual one, and the last resort
 _DEGENERATE = 1e-3  # hartree; integration grids split a shell by up to about this much
 _INVERTED = 0.1  # hartree; a density functional can invert a degenerate shell by less
 _CYCLES = 60
+# For as long as a geometry is in use, since its response needs the same tables as its solution did.
+_LATEST_LDA: weakref.WeakKeyDictionary[System, PeriodicLda] = weakref.WeakKeyDictionary()
 
 
 def solve(
@@ -92,10 +95,13 @@ def hamiltonian_of(system: System, functional: str, kpoint: np.ndarray) -> tuple
     if system.lattice is None:
         return molecular_model(system.mol, functional, spins), np.ones(system.mol.nao)
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
+    phases, is_own = _bloch_phases(system, shifts, kpoint), has_periodic_lda(system, functional)
+    if is_own and system in _LATEST_LDA and np.array_equal(_LATEST_LDA[system].kpoint, kpoint):
+        return _LATEST_LDA[system], phases
+    _LATEST_LDA.pop(system, None)
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
-    phases = _bloch_phases(system, shifts, kpoint)
-    if has_periodic_lda(system, functional):
-        return PeriodicLda(cell, kpoint, spins), phases
+    if is_own:
+        return _LATEST_LDA.setdefault(system, PeriodicLda(cell, kpoint, spins)), phases
     return PyscfModel(cell, functional, kpoint, spins), phases
 
 

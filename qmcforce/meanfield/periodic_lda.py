@@ -13,13 +13,18 @@ import numpy as np
 from scipy import fft, optimize, special
 
 from qmcforce.meanfield import quadrature
+from qmcforce.meanfield.lattice_integrals import overlap_and_kinetic
+from qmcforce.meanfield.point_tables import PointTables
 from qmcforce.runtime.resources import require_memory
+from qmcforce.structure.images import wrapped
+from qmcforce.wavefunctions.lattice import images_within, make_lattice
 
 _COARSEST_SPACING = 0.4  # bohr
 _ALIASING = 3e-4
 # The spread nucleus is (1 - r^2/radius^2)^3. Its form factor first vanishes at this G * radius.
 _FORM_FACTOR_ZERO = 8.18
 _SPHERE_RADII = 7
+_EWALD_RANGE = 4.2  # both sums end where a Gaussian of this argument does
 _WORK_ARRAYS = 50  # the size of the mesh each, mostly the mixing history
 _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a 1s orbital, by nuclear charge
 
@@ -27,15 +32,11 @@ _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a 1s orbital, by nuclear charge
 class PeriodicLda:
     """An `ScfModel`. The field is the Hartree and exchange-correlation potential on the mesh."""
 
-    def __init__(
-        self, cell: Any, kpoint: np.ndarray, spins: int, mesh: tuple[int, ...] | None = None
-    ) -> None:
+    def __init__(self, cell: Any, kpoint: np.ndarray, spins: int) -> None:
         self.cell, self.kpoint, self._spins = cell, kpoint, spins
         lattice = cell.lattice_vectors()
-        cutoff = _wavevector_cutoff(cell)
-        self.mesh = mesh or tuple(
-            int(np.ceil(cutoff * length / np.pi)) for length in np.linalg.norm(lattice, axis=1)
-        )
+        cutoff = self._cutoff = _wavevector_cutoff(cell)
+        self.mesh = tuple(int(np.ceil(cutoff * length / np.pi)) for length in np.linalg.norm(lattice, axis=1))
         _check_memory(self.mesh, cell.nao * (2 if kpoint.any() else 1))
         self.weight = cell.vol / np.prod(self.mesh)
         self._indices = [fft.fftfreq(size, 1 / size) for size in self.mesh]
@@ -44,14 +45,15 @@ class PeriodicLda:
         self.coulomb = 4 * np.pi / np.where(self._squares > 0, self._squares, np.inf)
         self._charges = cell.atom_charges()
 
-        self.overlap = self._one_electron("int1e_ovlp")
-        radius = _FORM_FACTOR_ZERO / cutoff
-        self.core_points, self.core_weights = self._core_rule(radius)
+        self.tables = PointTables(cell, kpoint)
+        self.overlap, kinetic = overlap_and_kinetic(cell, kpoint)
+        self._radius = _FORM_FACTOR_ZERO / cutoff
+        self.core_points, self.core_weights = self._core_rule(self._radius)
         cores = quadrature.potential_matrix(
             self._basis_at(self.core_points.reshape(-1, 3)), self.core_weights.ravel()
         )
-        self._analytic = self._one_electron("int1e_kin") + cores
-        self.nucleus = self._spread_nucleus(radius)
+        self._analytic = kinetic + cores
+        self.nucleus = self._spread_nucleus(self._radius)
         self.external = np.sum(
             [self._superposed(z, z * self.nucleus) for z in np.unique(self._charges)], axis=0
         )
@@ -60,7 +62,36 @@ class PeriodicLda:
 
     @functools.cached_property
     def _nuclear_repulsion(self) -> float:
-        return float(self.cell.energy_nuc())
+        """Ewald's sum, split so that the mesh holds all its waves."""
+        lattice, charges = make_lattice(self.cell.lattice_vectors()), self._charges
+        split = self._cutoff / (2 * _EWALD_RANGE)
+        damped = self.coulomb * np.exp(-self._squares / (2 * split) ** 2)
+        waves = (
+            damped @ np.abs(self.structure_factor(charges)) ** 2 - np.pi * (charges.sum() / split) ** 2
+        ) / self.cell.vol
+        apart = wrapped(self.cell.atom_coords()[:, None] - self.cell.atom_coords(), lattice.vectors)
+        distances = np.linalg.norm(apart[:, :, None] + images_within(lattice, _EWALD_RANGE / split), axis=-1)
+        distances[distances == 0] = np.inf
+        pairs = charges @ (special.erfc(split * distances) / distances).sum(axis=2) @ charges
+        return float((waves + pairs) / 2 - split / np.sqrt(np.pi) * charges @ charges)
+
+    @functools.cached_property
+    def atom_phases(self) -> list[np.ndarray]:
+        """exp(−iG·R) as three factors (wavenumbers along one axis, atoms)."""
+        scaled = self.cell.atom_coords() @ np.linalg.inv(self.cell.lattice_vectors())
+        return [np.exp(-2j * np.pi * np.outer(n, s)) for n, s in zip(self._indices, scaled.T, strict=True)]
+
+    def structure_factor(self, weights: np.ndarray) -> np.ndarray:
+        """Σ weight exp(−iG·R) over the atoms."""
+        x, y, z = self.atom_phases
+        return ((x[:, None] * y) @ (weights * z).T).ravel()
+
+    def transform_slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `coulomb` and of `nucleus`, by G²."""
+        squares = np.where(self._squares > 0, self._squares, 1)
+        x = np.sqrt(squares) * self._radius
+        of_shape = self.coulomb * 945 * special.spherical_jn(5, x) / (2 * x**3)
+        return -self.coulomb / squares, (of_shape - self.nucleus) / squares
 
     def first_field(self) -> np.ndarray:
         density = sum(
@@ -78,6 +109,11 @@ class PeriodicLda:
     def fock(self, field: np.ndarray) -> np.ndarray:
         weighted = self.weight * (self.external + field)
         return self._analytic + np.array([quadrature.potential_matrix(self.values, row) for row in weighted])
+
+    def fock_times(self, field: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
+        """For one spin's field, without the cost of the whole matrix."""
+        weighted = (self.weight * (self.external + field))[:, None] * (self.values @ orbitals)
+        return self._analytic @ orbitals + (self.values.T @ weighted.conj()).conj()
 
     @property
     def screening(self) -> np.ndarray:
@@ -103,10 +139,8 @@ class PeriodicLda:
 
     def _superposed(self, charge: int, transform: np.ndarray) -> np.ndarray:
         """The sum, over nuclei of one charge, of the radial function with this Fourier transform."""
-        scaled = self.cell.atom_coords()[self._charges == charge] @ np.linalg.inv(self.cell.lattice_vectors())
-        x, y, z = (np.exp(-2j * np.pi * np.outer(n, s)) for n, s in zip(self._indices, scaled.T, strict=True))
-        structure_factor = (x[:, None] * y) @ z.T
-        return fft.ifftn(structure_factor * transform.reshape(self.mesh)).real.ravel() / self.weight
+        whole = self.structure_factor(self._charges == charge) * transform
+        return fft.ifftn(whole.reshape(self.mesh)).real.ravel() / self.weight
 
     def _spread_nucleus(self, radius: float) -> np.ndarray:
         """The Fourier transform of its potential, for a unit charge."""
@@ -126,13 +160,10 @@ class PeriodicLda:
         points = self.cell.atom_coords()[:, None, None] + radii[:, None, None] * directions
         return points.reshape(len(points), -1, 3), np.outer(self._charges, weighted)
 
-    def _one_electron(self, name: str) -> np.ndarray:
-        return np.asarray(self.cell.pbc_intor(name, hermi=1, kpts=self.kpoint))
-
     def _basis_at(self, points: np.ndarray) -> np.ndarray:
         values = np.empty((len(points), self.cell.nao), self.overlap.dtype)
         for block in quadrature.blocks(len(points)):
-            values[block] = self.cell.pbc_eval_gto("GTOval", points[block], kpt=self.kpoint)
+            values[block] = (self.tables.expansion.T @ self.tables.values(points[block])).T
         return values
 
 

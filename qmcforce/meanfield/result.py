@@ -22,6 +22,11 @@ class MeanField:
     dropped: int  # near-dependent directions removed from the basis
     scaled_positions: np.ndarray | None = None  # in the user's cell; lets a warm start follow wrapped atoms
 
+    @property
+    def is_stand_in(self) -> bool:
+        """Whether it only completes imported orbitals, and solves no mean field."""
+        return bool(np.isnan(self.energy))
+
     def to_tree(self) -> dict[str, Any]:
         return {
             "orbitals": self.orbitals,

@@ -45,11 +45,16 @@ class Pulay:
     def extrapolate(self, value: np.ndarray, residual: np.ndarray) -> np.ndarray:
         self._history.append((value, residual))
         products = np.array([[np.vdot(a, b).real for _, a in self._history] for _, b in self._history])
-        scale = 1 / np.sqrt(np.diag(products) + 1e-300)
-        scaled = products * np.outer(scale, scale) + 1e-12 * np.eye(len(scale))
-        weights = scale * np.linalg.solve(scaled, scale / scale.max())
-        weights /= weights.sum()
+        weights = least_residual(products)
         return np.sum([weight * old for weight, (old, _) in zip(weights, self._history, strict=True)], axis=0)
+
+
+def least_residual(products: np.ndarray) -> np.ndarray:
+    """Weights with a sum of one that minimise the combined residual, from the residuals' inner products."""
+    scale = 1 / np.sqrt(np.einsum("...ii->...i", products)[..., None] + 1e-300)
+    scaled = products * scale * scale.mT + 1e-12 * np.eye(products.shape[-1])
+    weights = (scale * np.linalg.solve(scaled, scale / scale.max(axis=-2, keepdims=True)))[..., 0]
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def fermi_occupations(levels: np.ndarray, count: int, temperature: float) -> np.ndarray:

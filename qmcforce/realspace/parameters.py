@@ -26,6 +26,10 @@ _FORMS: dict[str, Callable[[Any], Form]] = {
 }
 
 
+def form_from_tree(tree: Mapping[str, Any]) -> Form | None:
+    return next((read(tree[key]) for key, read in _FORMS.items() if tree.get(key)), None)
+
+
 @dataclass(frozen=True, eq=False)
 class Orbitals:
     """The mean field and Φ at one twist. A molecule has one, Γ."""
@@ -50,8 +54,7 @@ class Orbitals:
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> Orbitals:
-        form = next((read(tree[key]) for key, read in _FORMS.items() if tree.get(key)), None)
-        field = MeanField.from_tree(tree["mean_field"])
+        form, field = form_from_tree(tree), MeanField.from_tree(tree["mean_field"])
         return cls(
             tuple(tree["twist"].tolist()), tree["weight"], field, form, tree.get("untouched", form is None)
         )

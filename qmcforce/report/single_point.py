@@ -46,7 +46,11 @@ def describe(contents: Tree) -> Report:
         f"{atoms.get_chemical_formula()}: one geometry",
         "The run is finished.",
         warnings + advice.about_setup(atoms, settings),
-        [results_table(atoms, results, Settings.create(**settings), contents["seed"])],
+        [
+            results_table(
+                atoms, results, Settings.create(**settings), contents["seed"], contents["diagnostics"]
+            )
+        ],
         _history(contents.get("history") or {}, results) + _extrapolation(results),
         [*inputs, structure_table(atoms), settings_table("Diagnostics", diagnostics)],
     )

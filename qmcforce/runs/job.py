@@ -131,6 +131,8 @@ def _dynamics(job: Job, atoms: Atoms, make_calculator: Callable[[int], Any], jou
         # The run's own seed would repeat the random numbers of its first steps.
         seed = int(np.random.default_rng([seed, int(frame["step"]), *b"fallback"]).integers(2**63))
     atoms.calc = make_calculator(seed)
+    if journal.kept_settings:
+        atoms.calc.set(**journal.kept_settings)
     if frame is not None:
         dynamics = mover.make_at(frame, job.options, atoms, seed)
         dynamics.nsteps = int(frame["step"])

@@ -14,7 +14,7 @@ import numpy as np
 from qmcforce import __version__
 from qmcforce.errors import InputError
 from qmcforce.runtime.parallel import Team
-from qmcforce.settings import Settings, affecting
+from qmcforce.settings import Settings, affecting, formerly_default
 from qmcforce.store.run_writer import RunWriter
 from qmcforce.store.tree import Tree
 
@@ -32,7 +32,7 @@ class Journal:
     run and taken from the file for an old one. Afterwards `seed` holds it, and `state` the checkpoint
     to continue from, or None. If there are frames but no usable checkpoint, `fallback` is the last whole
     frame. Every rank must make the same calls. `check` may refuse to continue a file, before anything in it
-    is changed.
+    is changed. `kept_settings` are those that the calculator must be given, to go on as the run began.
     """
 
     def __init__(
@@ -52,6 +52,9 @@ class Journal:
         self.fallback: Tree | None
         self.seed, self.state, self.fallback = self._team.on_root(
             lambda: self._open(path, description, resume)
+        )
+        self.kept_settings: Tree = self._team.on_root(
+            lambda: formerly_default(self.writer.header["settings"], description["settings"])
         )
 
     def __enter__(self) -> Journal:
@@ -114,6 +117,9 @@ def differences(stored: Tree, wanted: Tree) -> list[str]:
         name: value for name, value in Settings.create().as_dict().items() if name in wanted["settings"]
     }
     stored = stored | {"settings": defaults | stored["settings"]}
+    wanted = wanted | {
+        "settings": wanted["settings"] | formerly_default(stored["settings"], wanted["settings"])
+    }
     keys = [key for key in _COMPARED if key != "seed" or wanted["seed"] is not None]
     before, now = (dict(_leaves({key: tree[key] for key in keys})) for tree in (stored, wanted))
     phrases = []

@@ -69,6 +69,8 @@ def label_frames(
         Journal(output, description, resume, team, lambda: _check_unchanged(frames, output)) as journal,
         contextlib.closing(Progress(log)) as progress,
     ):
+        if journal.kept_settings:
+            calculator.set(**journal.kept_settings)
         state = (journal.state or {}).get("calculator")
         if state is not None:
             calculator.set_state(state)

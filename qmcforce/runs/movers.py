@@ -179,4 +179,6 @@ def _with_motion(frame: Frame, dynamics: Any, atoms: Atoms, kinetic_energy: floa
         "temperature_K": dynamics.get_temperature(),
         "kinetic_energy": kinetic_energy,
     }
+    if "parameter_work" in frame:
+        motion["compensated_work"] = dynamics.compensated_work
     return with_pressure(frame | motion, atoms, kinetic_energy)

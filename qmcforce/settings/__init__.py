@@ -11,6 +11,7 @@ from qmcforce.settings.table import (
     REAL_SPACE,
     Settings,
     affecting,
+    formerly_default,
     normalized,
 )
 from qmcforce.settings.values import suggestion
@@ -22,6 +23,7 @@ __all__ = [
     "REAL_SPACE",
     "Settings",
     "affecting",
+    "formerly_default",
     "normalized",
     "suggestion",
 ]

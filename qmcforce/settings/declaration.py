@@ -22,6 +22,7 @@ class Declaration:
     section: str
     effect: Effect = "result"
     automatic: str = ""  # what a default of None stands for
+    former_default: Any = None  # what an earlier release had in the place of an automatic one
     placeholder: str = "N"
     needs: tuple[Any, ...] = ()  # another setting's name, and those of its values under which this is read
     family: str = ""  # the only family of methods that reads it
@@ -29,7 +30,11 @@ class Declaration:
 
     @property
     def condition(self) -> str:
-        return f"{self.needs[0]}={' or '.join(map(repr, self.needs[1:]))}" if self.needs else ""
+        return (
+            f"{self.needs[0]}={' or '.join(repr(own) for own in self.needs[1:] if own is not None)}"
+            if self.needs
+            else ""
+        )
 
 
 def setting(*arguments: Any, **keywords: Any) -> Any:

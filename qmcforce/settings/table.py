@@ -104,11 +104,13 @@ class Settings:
     jastrow_per_atom: bool = _form(
         False, FLAG, "add Jastrow terms for each atom and pair of atoms", needs=("jastrow", True)
     )
-    optimize: str = _optimisation(
-        "all",
+    optimize: str | None = _optimisation(
+        None,
         choice(("all", "jastrow", "none")),
         "which parameters to optimise",
-        "The default is the Jastrow factor and the orbitals.",
+        "`'all'` is the Jastrow factor and the orbitals.",
+        automatic="jastrow in a cell whose orbital response is exact, and otherwise all",
+        former_default="all",
     )
     optimize_basis: bool = _optimisation(
         False, FLAG, "optimise exponents and contraction coefficients too", "It needs `optimize='all'`."
@@ -117,10 +119,10 @@ class Settings:
         "sr",
         choice(("sr", "linear")),
         "stochastic reconfiguration or the linear method",
-        needs=("optimize", "all", "jastrow"),
+        needs=("optimize", "all", "jastrow", None),
     )
     orbital_response: bool = _optimisation(
-        True, FLAG, "add the response of frozen orbitals to the forces and the stress", page="theory/response"
+        True, FLAG, "add the orbitals' response to the forces and the stress", page="theory/response"
     )
     wavefunction: str | None = _running(
         None,
@@ -274,7 +276,7 @@ class Settings:
     def _check_combination(self) -> None:
         if self.force_estimator == "hybrid" and not self.compute_forces:
             raise InputError("force_estimator='hybrid' has nothing to estimate with compute_forces=False")
-        if self.optimize_basis and self.optimize != "all":
+        if self.optimize_basis and self.optimize not in ("all", None):
             raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
         if self.twist is not None and self.twists is not None:
             raise InputError("give either twist (one point) or twists (a grid to average over), not both")
@@ -291,6 +293,17 @@ DECLARATIONS: dict[str, Declaration] = {
 
 def affecting(*effects: Effect) -> set[str]:
     return {name for name, declared in DECLARATIONS.items() if declared.effect in effects}
+
+
+def formerly_default(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> dict[str, Any]:
+    """Stored settings that were the default then and are automatic now. A run that goes on keeps them."""
+    return {
+        name: declared.former_default
+        for name, declared in DECLARATIONS.items()
+        if declared.former_default is not None
+        and stored.get(name) == declared.former_default
+        and wanted.get(name, "") is None
+    }
 
 
 def normalized(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -68,3 +68,14 @@ def test_noise_above_the_level_is_warned_of():
     results = {"forces": np.zeros((3, 3)), "forces_covariance": uneven_covariance(atoms, 1.0)}
     noise.treat(results, np.random.default_rng(0))
     assert re.search(r"exceeds the whitening level of 0.5 .*--whiten 1.3", noise.warning())
+
+
+def test_a_covariance_from_few_blocks_adds_no_heat():
+    """Its largest eigenvalues are far above the level, though the true noise is below it everywhere."""
+    rng, noise, added = np.random.default_rng(0), ForceNoise(np.ones(14), Thermostat(), 1.3), []
+    for _ in range(1500):
+        blocks = rng.normal(size=(15, 42))
+        results = {"forces": np.zeros((14, 3)), "forces_covariance": blocks.T @ blocks / 15}
+        added.append(np.mean(noise.treat(results, rng) ** 2))
+    # Topping up each direction by itself would make it 1.33 times as much.
+    assert 1 + np.mean(added[100:]) == pytest.approx(1.3**2, abs=0.02)

@@ -52,7 +52,7 @@ def test_the_covariance_treats_weights_products_and_twists_properly():
                 [x[:, None] + rng.normal(size=(64, 7, 8)), 5 + x[:, None] + rng.normal(size=(64, 7, 8))],
                 axis=1,
             )
-            sums.add(twist, 0, Batch(1 / (1 + x**2), 30 * twist - 20 + x, x, x, slopes, x, x, x))
+            sums.add(twist, 0, Batch(1 / (1 + x**2), 30 * twist - 20 + x, x, x, slopes, x, x, x, x))
         estimate = sums.estimate(Team())
         values.append(np.hstack([part.value for part in estimate.parts])[:3])
         covariances.append(estimate.covariance(Team())[:3, :3])

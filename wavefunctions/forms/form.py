@@ -42,6 +42,9 @@ class Form(Protocol):
     def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
         """From the gradient by the kernels' tables, that by L in (1 + L) `to_functions`."""
 
+    def towards(self, other: Any, to_functions: np.ndarray) -> np.ndarray:
+        """The change of the kernels' parameters to a nearby form of the same kind, but for a factor."""
+
     def tables(self, to_functions: np.ndarray) -> Antisymmetric:
         """For the kernels. `to_functions` (functions, orbitals) holds the mean field's orbitals."""
 

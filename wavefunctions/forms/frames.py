@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 # The least gap, in hartree, of the model that carries orbitals along. It keeps level crossings smooth.
-_LEAST_GAP = 0.03
+LEAST_GAP = 0.03
 
 
 class Frame(NamedTuple):
@@ -48,7 +48,7 @@ def carry(
     coupling = frame.empty.conj().T @ (old_levels[:, None] * frame.occupied)
     inside, outside = transport @ frame.occupied, transport @ frame.empty
     # Only the levels at the edge of the gap are pushed down, so that the others respond in full.
-    lowering = np.maximum(_LEAST_GAP - frame.gaps.min(axis=0), 0)
+    lowering = np.maximum(LEAST_GAP - frame.gaps.min(axis=0), 0)
     correction = -(outside @ coupling + 0.5 * inside * lowering) @ inside.conj().T
     return np.linalg.eigh(np.diag(new_levels) + correction + correction.conj().T)[1][:, : occupied.shape[1]]
 
@@ -63,6 +63,11 @@ def carrying_rotation(
     before, after, one = moved @ moved.conj().T, wanted @ wanted.conj().T, np.eye(len(transport))
     left, _, right = np.linalg.svd(after @ before + (one - after) @ (one - before))
     return left @ right @ transport
+
+
+def aligned(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The combinations of `columns` that are nearest to `target`."""
+    return columns @ np.linalg.lstsq(columns, target)[0] if columns.size else columns
 
 
 def leading_directions(columns: np.ndarray, count: int) -> np.ndarray:

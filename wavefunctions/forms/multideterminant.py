@@ -20,7 +20,7 @@ from qmcforce.wavefunctions.forms.form import (
     numbered,
     orbital_mixing_gradient,
 )
-from qmcforce.wavefunctions.forms.frames import canonical_frame, carrying_rotation
+from qmcforce.wavefunctions.forms.frames import aligned, canonical_frame, carrying_rotation
 from qmcforce.wavefunctions.forms.slater import Slater
 
 # Keeps the steps of nearly empty orbitals moderate. Much above their occupations, it would stall them.
@@ -53,6 +53,11 @@ class Multideterminant:
 
     def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
         return orbital_mixing_gradient(self, by_tables, to_functions)
+
+    def towards(self, other: Multideterminant, to_functions: np.ndarray) -> np.ndarray:
+        before, after = (own.tables(to_functions).by_function for own in (self, other))
+        coefficients = aligned(other.coefficients[:, None], self.coefficients)
+        return np.append(after - before, coefficients - self.coefficients)
 
     def leading(self) -> tuple[Slater, float]:
         """The largest determinant, and its overlap with the sum."""

@@ -13,7 +13,7 @@ import scipy.linalg
 from qmcforce.wavefunctions.antisymmetric.pfaffian import Pfaffian
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, make_antisymmetric
 from qmcforce.wavefunctions.forms.form import FormParametrisation, Target
-from qmcforce.wavefunctions.forms.frames import carrying_rotation, leading_directions
+from qmcforce.wavefunctions.forms.frames import aligned, carrying_rotation, leading_directions
 from qmcforce.wavefunctions.forms.skew import Pairs, log_pfaffian, natural_pairs
 
 
@@ -73,6 +73,15 @@ class Pairing:
         by_spin = np.block([[up, opposite], [-opposite.T, down]]) @ (both @ self.matrix @ both.T).conj().T
         by_unpaired = unpaired.reshape(n, -1) @ (to_functions @ self.unpaired).conj().T
         return by_spin[:n, :n] + by_spin[n:, n:] + by_unpaired
+
+    def towards(self, other: Pairing, to_functions: np.ndarray) -> np.ndarray:
+        matrix = aligned(other.matrix.reshape(-1, 1), self.matrix.ravel()).reshape(self.matrix.shape)
+        both, n = scipy.linalg.block_diag(to_functions, to_functions), len(to_functions)
+        change = both @ (matrix - self.matrix) @ both.T
+        unpaired = to_functions @ (aligned(other.unpaired, self.unpaired) - self.unpaired)
+        # Each pair of equal spins stands twice in its block.
+        equal = [change[:n, :n] / 2, change[n:, n:] / 2] if self.triplets else []
+        return np.concatenate([own.ravel() for own in (change[:n, n:], unpaired, *equal)])
 
     def changed(self, **changes: Any) -> Pairing:
         return dataclasses.replace(self, **changes)

@@ -17,7 +17,7 @@ from qmcforce.wavefunctions.forms.form import (
     numbered,
     orbital_mixing_gradient,
 )
-from qmcforce.wavefunctions.forms.frames import canonical_frame, carry
+from qmcforce.wavefunctions.forms.frames import aligned, canonical_frame, carry
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,14 @@ class Slater:
 
     def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
         return orbital_mixing_gradient(self, by_tables, to_functions)
+
+    def towards(self, other: Slater, to_functions: np.ndarray) -> np.ndarray:
+        pairs = zip(self.leading_orbitals(), other.leading_orbitals(), strict=True)
+        return (
+            Slater(tuple(aligned(new, old) - old for old, new in pairs))
+            .tables(to_functions)
+            .by_function.ravel()
+        )
 
     def tables(self, to_functions: np.ndarray) -> Antisymmetric:
         spins = [to_functions @ c for c in self.occupied]

@@ -1,11 +1,12 @@
-"""The first-order change of a cell's smeared LDA, for every coordinate and strain at once.
+"""The self-consistent response of a cell's smeared LDA, in reverse.
 
 With primes for the changes of the Hamiltonian and the overlap between orbitals, the density matrix changes by
 
     Δ_pq = (f_p − f_q)/(ε_p − ε_q) H′_pq − (f_p ε_p − f_q ε_q)/(ε_p − ε_q) S′_pq,
 
 less what the Fermi level's shift takes back (de Gironcoli, PRB 51, 6773, 1995). The density changes the
-field, and that changes H′, so the field is iterated to self-consistency.
+field, and that changes H′. What is wanted is Σ Z*_pi (H′_pi − ε_i S′_pi) for every coordinate. The response
+is symmetric, so one solution with Z's own density as the source serves them all.
 """
 
 from __future__ import annotations
@@ -16,87 +17,121 @@ from scipy import fft
 from qmcforce.meanfield import MeanField, quadrature
 from qmcforce.meanfield.driver import SMEARINGS, hamiltonian_of
 from qmcforce.meanfield.periodic_lda import PeriodicLda
-from qmcforce.meanfield.response.cell_slopes import FixedState, Slopes, cell_slopes
+from qmcforce.meanfield.response.cell_adjoint import CellAdjoint, FixedState, Seeds
 from qmcforce.meanfield.response.equations import NoResponse
-from qmcforce.meanfield.scf import Pulay, fermi_occupations
+from qmcforce.meanfield.scf import fermi_occupations, least_residual
 from qmcforce.system import System
 
 # In hartree: many times what the mean field's solver leaves.
 _LARGEST_MISMATCH = 2e-3
-_EMPTY = 1e-7
-_TOLERANCE, _MOST_ROUNDS = 2e-4, 60
-# The most numbers in an array over points, coordinates and filled orbitals.
-_BATCH_NUMBERS = 2**21
+_EMPTY = 1e-6
+_TOLERANCE, _ROUGH_TOLERANCE, _MOST_ROUNDS, _HISTORY = 3e-4, 0.4, 60, 10
+# Single precision serves unless nearly dependent functions give an orbital a coefficient this large.
+_LARGE_COEFFICIENT = 100.0
+_ROWS_AT_ONCE = 33
+# The most numbers in an array over points, rows and filled orbitals.
+_BATCH_NUMBERS = 2**18
 
 
 class CellEquations:
-    """For closed shells. Matrices are between all orbitals and those with any occupation."""
+    """Matrices are between all orbitals and those with any occupation.
+
+    An open shell is given the response of its two spins' mean occupations, which is only a model of it.
+    """
 
     def __init__(self, system: System, field: MeanField, kpoint: np.ndarray) -> None:
         model, phases = hamiltonian_of(system, "lda", kpoint)
         assert isinstance(model, PeriodicLda)
         self._model, self._levels = model, field.levels
-        smearing, self._state = _solved_state(
-            model, field.orbitals * phases.conj()[:, None], field.levels, system.n_up
-        )
-        self._values = model.values @ self._state.orbitals
-        occupations = self._state.occupations
-        self._filled = np.ascontiguousarray(self._values[:, : len(occupations)])
-        self._softness = -occupations * (1 - occupations) / smearing  # df/dε
+        orbitals = field.orbitals * phases.conj()[:, None]
+        occupations, self._softness, state_field = _solved_state(model, orbitals, field.levels, system)
+        self.n_filled = len(occupations)
+        self._real: type = np.float32 if np.abs(orbitals).max() < _LARGE_COEFFICIENT else np.float64
+        self._number = np.result_type(self._real, np.complex64 if kpoint.any() else np.float32)
+        self._orbitals, self._values = orbitals.astype(self._number), model.values.astype(self._number)
+        filled = model.values @ orbitals[:, : self.n_filled]
+        self._filled, density = filled.astype(self._number), np.abs(filled) ** 2 @ occupations
         self._by_fock, self._by_overlap = _divided_differences(field.levels, occupations, self._softness)
-        self._kernel = quadrature.exchange_correlation_kernel(
-            (np.abs(self._filled) ** 2 @ occupations)[None]
-        )[0, 0]
+        self._kernel = quadrature.exchange_correlation_kernel(density[None])[0, 0]
         self._hartree, self._screening = (
             _for_real_functions(own, model.mesh) for own in (2 * model.coulomb, model.screening)
         )
-
-    def couplings(self) -> np.ndarray:
-        """(3N + 6, orbitals, filled) H′_pi − ε_i S′_pi, with the change of the field in it."""
-        slopes = cell_slopes(self._model, self._state)
-        count = max(1, _BATCH_NUMBERS // self._filled.size)
-        batches = (
-            Slopes(*(own[first : first + count] for own in slopes))
-            for first in range(0, len(slopes.fock), count)
+        self._adjoint = CellAdjoint(
+            model, FixedState(orbitals, occupations, density, state_field), self._real
         )
-        focks = np.concatenate([self._self_consistent(batch) for batch in batches])
-        return focks - slopes.overlap * self._levels[: focks.shape[-1]]
 
-    def _self_consistent(self, slopes: Slopes) -> np.ndarray:
-        """H′ for some coordinates."""
-        fields, mixers = np.zeros_like(slopes.field), [Pulay() for _ in slopes.field]
-        first = None
+    def slopes(self, weights: np.ndarray, n_exact: int) -> np.ndarray:
+        """From Z (rows, orbitals, filled) to (rows, 3N + 6). Rows after `n_exact` are screened roughly."""
+        found = []
+        for first in range(0, len(weights), _ROWS_AT_ONCE):
+            rows = weights[first : first + _ROWS_AT_ONCE]
+            fields, matrices = self._induced(rows, np.arange(first, first + len(rows)) < n_exact)
+            of_fock, of_overlap = self._mixings(matrices)
+            seeds = Seeds(rows + of_fock, -rows * self._levels[: self.n_filled] - of_overlap, fields)
+            found.append(self._adjoint.slopes(seeds))
+        return np.concatenate(found)
+
+    def _induced(self, weights: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The self-consistent change of the field for each row, and its matrix."""
+        fields, matrices = np.zeros((len(weights), len(self._values))), np.zeros_like(weights)
+        active, history, limits = (
+            np.arange(len(weights)),
+            np.zeros((2, len(weights), 0, fields.shape[1])),
+            None,
+        )
         for _ in range(_MOST_ROUNDS):
-            focks = slopes.fock + self._matrices(slopes.potential + fields)
-            density = slopes.density + self._densities(focks, slopes.overlap)
-            changes = slopes.field + self._filtered(density, self._hartree) + self._kernel * density - fields
-            steps = self._filtered(changes, self._screening)
+            density = self._densities(weights[active] + self._mixings(matrices[active])[0])
+            change = self._filtered(density, self._hartree) + self._kernel * density - fields[active]
+            steps = self._filtered(change, self._screening)
             sizes = np.linalg.norm(steps, axis=1)
-            first = sizes.max() if first is None else first
-            if sizes.max() <= _TOLERANCE * first:
-                return focks
-            fields = np.array(
-                [own.extrapolate(*pair) for own, *pair in zip(mixers, fields + steps, steps, strict=True)]
-            )
+            limits = sizes * np.where(exact, _TOLERANCE, _ROUGH_TOLERANCE) if limits is None else limits
+            newest = np.array([fields[active] + steps, steps])[:, :, None]
+            history = np.concatenate([history[:, :, -_HISTORY:], newest], axis=2)
+            fields[active] = _extrapolated(*history)
+            matrices[active] = self._matrices(fields[active])
+            goes_on = sizes > limits[active]
+            if not goes_on.any():
+                return fields, matrices
+            active, history = active[goes_on], history[:, goes_on]
         raise NoResponse(f"its equations did not converge in {_MOST_ROUNDS} rounds")
 
-    def _matrices(self, potentials: np.ndarray) -> np.ndarray:
-        products = self._model.weight * potentials.T[:, :, None] * self._filled.conj()[:, None]
-        matrices = (self._values.T @ products.reshape(len(products), -1)).conj()
-        return matrices.reshape(-1, *products.shape[1:]).swapaxes(0, 1)
-
-    def _densities(self, focks: np.ndarray, overlaps: np.ndarray) -> np.ndarray:
-        mixings = self._by_fock * focks - self._by_overlap * overlaps
-        filled = np.arange(focks.shape[-1])
-        if total := self._softness.sum():
-            shifts = (focks[:, filled, filled] - self._levels[filled] * overlaps[:, filled, filled]).real
-            mixings[:, filled, filled] -= np.outer(shifts @ (self._softness / total), self._softness)
-        # Δ is Hermitian, and its columns for empty orbitals are left out.
-        mixings[:, len(filled) :] *= 2
-        changes = (self._values @ mixings.swapaxes(0, 1).reshape(len(self._levels), -1)).reshape(
-            len(self._values), len(focks), -1
+    def _mixings(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What a potential with these matrices adds to the weights of H′, and of −S′."""
+        of_fock, of_overlap, filled = (
+            self._by_fock * matrices,
+            self._by_overlap * matrices,
+            range(self.n_filled),
         )
-        return np.einsum("pki,pi->kp", changes.view(float), self._filled.view(float))
+        if total := self._softness.sum():
+            shifts = np.outer(matrices[:, filled, filled].real @ (self._softness / total), self._softness)
+            of_fock[:, filled, filled] -= shifts
+            of_overlap[:, filled, filled] -= shifts * self._levels[filled]
+        return of_fock, of_overlap
+
+    def _blocks(self, rows: int) -> list[slice]:
+        count = max(64, _BATCH_NUMBERS // (rows * self.n_filled))
+        return [slice(first, first + count) for first in range(0, len(self._values), count)]
+
+    def _densities(self, mixings: np.ndarray) -> np.ndarray:
+        """Re Σ φ_p mixings_pi φ_i* on the mesh, for each row."""
+        columns = self._orbitals @ np.hstack(list(mixings), dtype=self._number)
+        densities = np.empty((len(mixings), len(self._values)))
+        for block in self._blocks(len(mixings)):
+            changes = (self._values[block] @ columns).reshape(-1, len(mixings), self.n_filled)
+            densities[:, block] = np.einsum(
+                "pki,pi->kp", changes.view(self._real), self._filled[block].view(self._real)
+            )
+        return densities
+
+    def _matrices(self, potentials: np.ndarray) -> np.ndarray:
+        weighted = (self._model.weight * potentials.T).astype(self._real, order="C")
+        total = np.zeros((self._values.shape[1], len(potentials) * self.n_filled), self._number)
+        for block in self._blocks(len(potentials)):
+            products = weighted[block, :, None] * self._filled[block, None].conj().view(self._real)
+            total += self._values[block].T @ products.view(self._number).reshape(len(products), -1)
+        return (
+            (self._orbitals.T @ total).conj().reshape(len(self._levels), len(potentials), -1).swapaxes(0, 1)
+        )
 
     def _filtered(self, functions: np.ndarray, factors: np.ndarray) -> np.ndarray:
         mesh, axes = self._model.mesh, (1, 2, 3)
@@ -104,32 +139,42 @@ class CellEquations:
         return fft.irfftn(transform, mesh, axes=axes).reshape(functions.shape)
 
 
+def _extrapolated(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Pulay's combination for each row of (rows, history, points)."""
+    return (least_residual(residuals @ residuals.mT)[:, None] @ values)[:, 0]
+
+
 def _solved_state(
-    model: PeriodicLda, orbitals: np.ndarray, levels: np.ndarray, count: int
-) -> tuple[float, FixedState]:
-    """With the smearing at which these orbitals are self-consistent."""
-    found = []
+    model: PeriodicLda, orbitals: np.ndarray, levels: np.ndarray, system: System
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Occupations f, df/dε and the field, at the smearing with which these orbitals are self-consistent."""
+    counts = tuple(dict.fromkeys((system.n_up, system.n_down)))
     for smearing in SMEARINGS:
-        occupations = fermi_occupations(levels, count, smearing)
-        occupations = occupations[occupations > _EMPTY]
-        field = model.field(orbitals[:, : len(occupations)], occupations[None])[0]
-        mismatch = np.abs(orbitals.conj().T @ model.fock(field)[0] @ orbitals - np.diag(levels)).max()
-        found.append((mismatch, smearing, FixedState(orbitals, occupations, field)))
-    mismatch, smearing, state = min(found, key=lambda entry: entry[0])
-    if not mismatch < _LARGEST_MISMATCH:
-        raise NoResponse("these orbitals do not solve the 'lda' mean field")
-    return smearing, state
+        by_spin = np.array([fermi_occupations(levels, count, smearing) for count in counts])
+        by_spin = by_spin[:, by_spin[0] > _EMPTY]
+        filled = orbitals[:, : by_spin.shape[1]]
+        field = model.field(filled, by_spin)[0].mean(axis=0)
+        residual = model.fock_times(field, filled) - model.overlap @ filled * levels[: filled.shape[1]]
+        if (
+            len(counts) == 2
+            or np.abs(orbitals.conj().T @ residual).max() < _LARGEST_MISMATCH * smearing / SMEARINGS[1]
+        ):
+            return by_spin.mean(axis=0), -(by_spin * (1 - by_spin)).mean(axis=0) / smearing, field
+    raise NoResponse("these orbitals do not solve the 'lda' mean field")
 
 
 def _divided_differences(
     levels: np.ndarray, occupations: np.ndarray, softness: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of f and of f ε, (orbitals, filled). Between equal levels they are derivatives."""
+    """Of f and of f ε, (orbitals, filled). Between equal levels they are derivatives.
+
+    Δ is Hermitian, and its columns for empty orbitals are left out, so their rows count twice.
+    """
     n, every = len(occupations), np.pad(occupations, (0, len(levels) - len(occupations)))
-    gaps = levels[:, None] - levels[:n]
+    gaps, twice = levels[:, None] - levels[:n], 1 + (np.arange(len(levels))[:, None] >= n)
     equal = np.abs(gaps) < 1e-7
     of_f = np.where(equal, softness, (every[:, None] - occupations) / np.where(equal, 1, gaps))
-    return of_f, every[:, None] + levels[:n] * of_f
+    return twice * of_f, twice * (every[:, None] + levels[:n] * of_f)
 
 
 def _for_real_functions(factors: np.ndarray, mesh: tuple[int, ...]) -> np.ndarray:

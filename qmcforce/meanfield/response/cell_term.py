@@ -2,73 +2,63 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
-from pyscf import lib
 
 from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
 from qmcforce.meanfield.response.cell_equations import CellEquations
 from qmcforce.meanfield.response.equations import NoResponse
-from qmcforce.meanfield.response.rotations import Rotations
+from qmcforce.meanfield.response.rooted import RootedResponse
 from qmcforce.runtime import resources
 from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
+from qmcforce.wavefunctions.forms.frames import LEAST_GAP
 
 # In hartree. Two orbitals turn into each other at a rate of 1/gap, and so would the noise grow. Below this
 # gap the rate goes as the gap instead, which is continuous, bounded, and zero for a degenerate shell.
 SMALL_GAP = 0.01
 
 
-class CellResponse:
-    """A `Pullback` for the periodic LDA. Complex rotations count as pairs of real ones."""
+class CellResponse(RootedResponse):
+    """For the periodic LDA. Complex rotations count as pairs of real ones.
+
+    With `of_predictor`, it is that of optimised orbitals as they are carried, whose gaps have a floor.
+    """
 
     def __init__(
-        self, system: System, field: MeanField, kpoint: np.ndarray, team: Team, threads: int
+        self,
+        system: System,
+        field: MeanField,
+        kpoint: np.ndarray,
+        team: Team,
+        threads: int,
+        of_predictor: bool = False,
     ) -> None:
-        self._system, self._field, self._kpoint, self._team, self._threads = (
-            system,
-            field,
-            kpoint,
-            team,
-            threads,
+        super().__init__(system, field, team, threads)
+        self._kpoint = kpoint
+        gaps = field.levels[self.rotations.targets] - field.levels[self.rotations.sources]
+        self._rates = (
+            1 / np.maximum(gaps, LEAST_GAP) if of_predictor else gaps / np.maximum(gaps, SMALL_GAP) ** 2
         )
-        self.rotations = Rotations(len(field.levels), system.n_up, system.n_down)
-        self._gaps = field.levels[self.rotations.targets] - field.levels[self.rotations.sources]
-        self.right_hand_sides = 0
-        self.failure = ""
-        self._table: np.ndarray | None = None
+        self.omissions = ("small-gap",) if (gaps < SMALL_GAP).any() and not of_predictor else ()
 
-    @property
-    def omissions(self) -> tuple[str, ...]:
-        return ("small-gap",) if (self._gaps < SMALL_GAP).any() else ()
+    def _pulled_back(self, gradients: np.ndarray, n_exact: int) -> np.ndarray:
+        """κ_ai = −(H′_ai − ε_i S′_ai)/(ε_a − ε_i)."""
+        equations, rotations, orbitals = self._equations, self.rotations, self._field.orbitals
+        weights = np.zeros((len(gradients), orbitals.shape[1], equations.n_filled), orbitals.dtype)
+        weights[:, rotations.targets, rotations.sources] = -self._rates * gradients.view(orbitals.dtype)
+        self.right_hand_sides += len(gradients)
+        return equations.slopes(weights, n_exact)
 
-    def is_cheap(self, n_blocks: int) -> bool:
-        return True
-
-    def slopes(self, block_gradients: np.ndarray) -> np.ndarray | None:
-        if self._table is None and not self.failure:
-            try:
-                with resources.library_threads(self._threads), lib.with_omp_threads(1):
-                    self._table = self._team.on_root(self._rates)
-                self.right_hand_sides = len(self._table)
-            except NoResponse as error:
-                self.failure = str(error)
-        return None if self._table is None else block_gradients @ self._table.T
-
-    def _rates(self) -> np.ndarray:
-        """(3N + 6, rotations) κ_ai = −(H′_ai − ε_i S′_ai)/(ε_a − ε_i)."""
-        self._check_memory()
-        couplings = self.rotations.select(CellEquations(self._system, self._field, self._kpoint).couplings())
-        rates = np.ascontiguousarray(-couplings * (self._gaps / np.maximum(self._gaps, SMALL_GAP) ** 2))
-        return rates.view(float)
-
-    def _check_memory(self) -> None:
-        """The matrices of all rows a few times over, and their functions on a mesh of about 0.3 bohr."""
-        system, orbitals = self._system, self._field.orbitals
-        per_row = 6 * orbitals.itemsize * orbitals.shape[1] * system.n_up + 2000 * system.volume
+    @functools.cached_property
+    def _equations(self) -> CellEquations:
+        """They hold the basis on a mesh of about 0.4 bohr nearly twice, and some thirty matrices."""
+        size, n_ao = self._field.orbitals.itemsize, len(self._field.orbitals)
         try:
-            resources.require_memory(
-                (system.positions.size + 6) * per_row, "it", "the cell is too large for it"
-            )
+            needed = size * n_ao * (30 * self._system.volume + 60 * n_ao)
+            resources.require_memory(needed, "it", "the cell is too large for it")
+            return CellEquations(self._system, self._field, self._kpoint)
         except InputError as error:
             raise NoResponse(str(error)) from None

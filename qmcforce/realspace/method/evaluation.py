@@ -29,10 +29,12 @@ from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.projection.projection import Projection
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.state.ledger import parameter_work
 from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.realspace.vmc.equilibration import equilibrate
 from qmcforce.realspace.vmc.finite_size import finite_size_correction
-from qmcforce.realspace.vmc.response_scope import FrozenOrbitals
+from qmcforce.realspace.vmc.parameter_noise import ParameterNoise
+from qmcforce.realspace.vmc.response_scope import FollowingOrbitals
 from qmcforce.realspace.vmc.tally import ForceTerm, produce
 from qmcforce.runtime import resources
 from qmcforce.seams import Outcome, Run
@@ -49,31 +51,34 @@ class GeometryRun:
         self._goal = Goal.from_settings(run.settings, len(system.symbols))
         self._schemes = plan_projection(system, run.settings)
         self._seconds = dict.fromkeys(_PHASES, 0.0)
+        self._parameter_work = 0.0
 
     def evaluate(self, last: Snapshot | None) -> Outcome:
         """`last` is not changed, so a failure loses nothing."""
         system, run = self._system, self._run
-        last = starting.without_runaways(last, run)
         with ThreadPoolExecutor(max(1, run.threads - 1)) as pool:
             with self._phase("mean field"), resources.library_threads(run.threads):
                 sampler, carried, overlap = self._make_sampler(last, pool)
             sampler.prepare(run.progress.compiling)
             with resources.library_threads(1):
-                frozen = FrozenOrbitals(system, run.settings, sampler.parameters, run.team, run.threads)
-                optimum, settled = self._settle(sampler, last if carried else None, frozen.force_terms)
+                following = FollowingOrbitals(system, run.settings, sampler.parameters, run.team, run.threads)
+                optimum, settled = self._settle(sampler, last if carried else None, following)
                 with self._phase("sampling"):
-                    sampled, extras, walkers = self._sample(sampler, optimum, frozen.force_terms)
-                omitted = self._approximations(sampler, optimum.report, frozen)
+                    sampled, extras, walkers = self._sample(sampler, optimum, following.force_terms)
+                omitted = self._approximations(sampler, optimum.report, following)
                 estimate = replace(sampled.estimate, approximations=omitted)
                 results = as_results(estimate, system.volume, run.team)
                 results |= _finite_size(sampler.model, estimate) | extras
-        self._warn(settled, optimum.report, sampled, frozen.failure)
+        if self._keeps_ledger:
+            results["parameter_work"] = self._parameter_work * Hartree
+        self._warn(settled, optimum.report, sampled, following.failure)
         diagnostics = {
             "carried": carried,
+            "optimize": run.settings.optimize,
             "equilibrated": settled,
             "conversion_overlap": overlap,
             **_optimisation_diagnostics(optimum.report),
-            "response_right_hand_sides": frozen.right_hand_sides,
+            "response_right_hand_sides": following.right_hand_sides,
             "sweeps_per_sample": sampler.sweeps,
             "walkers": walkers,
         } | {f"seconds_{phase}": value for phase, value in self._seconds.items()}
@@ -112,13 +117,13 @@ class GeometryRun:
         return sampler, carried and same_terms, overlap
 
     def _settle(
-        self, sampler: Sampler, carried: Snapshot | None, force_terms: Sequence[ForceTerm]
+        self, sampler: Sampler, carried: Snapshot | None, following: FollowingOrbitals
     ) -> tuple[Optimum, bool]:
         """Optimise the wavefunction, and say whether the walkers are in equilibrium with it."""
         with self._phase("equilibration"):
             settled = equilibrate(sampler, self._progress, fresh=carried is None)
         if self._settings.optimize == "none":
-            return Optimum(OptimisationRecord(), np.inf, sampler.parameters), settled
+            return Optimum(OptimisationRecord(), ParameterNoise(), sampler.parameters), settled
         with self._phase("optimisation"):
             optimiser = Optimiser(
                 sampler,
@@ -126,16 +131,25 @@ class GeometryRun:
                 self._progress,
                 orbitals=self._settings.optimize == "all",
                 method=self._settings.optimizer,
-                # Only an optimiser that follows a trajectory takes samples that count for the result.
-                force_terms=force_terms if carried else (),
+                force_terms=following.force_terms,
             )
             earlier = (carried.optimisation, carried.curvature) if carried else (OptimisationRecord(), None)
             optimum = optimiser.run(*earlier)
+            if carried and optimum.footing and self._keeps_ledger:
+                work = parameter_work(
+                    carried, optimum.footing, sampler.parameters, sampler.model, following.is_included
+                )
+                self._parameter_work = self._run.team.broadcast(work)
         sampler.use(sampler.parameters.without_basis_slopes())
         if optimum.tally is None:
             with self._phase("equilibration"):
                 settled = equilibrate(sampler, self._progress, fresh=True)
         return optimum, settled
+
+    @property
+    def _keeps_ledger(self) -> bool:
+        """A projection's gradient by the parameters is not the one that the optimiser measures."""
+        return self._settings.compute_forces and self._settings.optimize != "none" and not self._schemes
 
     def _sample(
         self, sampler: Sampler, optimum: Optimum, force_terms: Sequence[ForceTerm]
@@ -143,7 +157,7 @@ class GeometryRun:
         """Also the results that only this method has, and the number of its walkers."""
         begun = None if self._goal.samples else optimum.tally
         if not self._schemes:
-            sampled = produce(sampler, self._goal, self._progress, begun, optimum.samples, force_terms)
+            sampled = produce(sampler, self._goal, self._progress, begun, optimum.noise, force_terms)
             return sampled, {}, sampler.samples_per_step
         projection = Projection(sampler, self._settings, self._progress, self._run.seeds.spawn(1)[0])
         return *projection.run(self._schemes, self._goal, begun), projection.walkers
@@ -160,15 +174,16 @@ class GeometryRun:
             ensembles=list(sampler.ensembles),
             optimisation=optimum.report,
             curvature=optimum.curvature,
+            footing=optimum.footing,
         )
 
     def _approximations(
-        self, sampler: Sampler, report: OptimisationRecord, frozen: FrozenOrbitals
+        self, sampler: Sampler, report: OptimisationRecord, following: FollowingOrbitals
     ) -> tuple[str, ...]:
         settings = self._settings
         omissions = {
             settings.force_estimator: bool(self._schemes),
-            **dict.fromkeys(frozen.omissions, True),
+            **dict.fromkeys(following.omissions, True),
             "restricted-pairing": settings.pairing_cutoff or settings.embedded_orbitals,
             "unconverged-optimisation": not report.converged,
             "dropped-basis-directions": any(own.mean_field.dropped for own in sampler.parameters.orbitals),
@@ -213,6 +228,7 @@ def _optimisation_diagnostics(report: OptimisationRecord) -> dict[str, Any]:
         "optimisation_samples": report.samples,
         "optimisation_rejected_steps": report.rejected_steps,
         "optimisation_excess_energy": report.excess_energy * Hartree,
+        "parameter_noise_share": report.force_noise_share,
     }
 
 

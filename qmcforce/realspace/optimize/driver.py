@@ -19,14 +19,18 @@ from qmcforce.errors import RunError
 from qmcforce.estimates.estimate import Estimate
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
-from qmcforce.realspace.optimize.gradient import Curvature, is_thinned, sample_gradient
+from qmcforce.realspace.optimize.footing import Footing
+from qmcforce.realspace.optimize.gradient import Curvature, Gradient, is_thinned, sample_gradient
+from qmcforce.realspace.optimize.jitter import AT_FIXED_ORBITALS, WITH_RESPONSE
 from qmcforce.realspace.optimize.linear import LINEAR
 from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.optimize.safeguard import Quality, Safeguard, Visited
+from qmcforce.realspace.optimize.window import Window
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
+from qmcforce.realspace.vmc.parameter_noise import ParameterNoise
 from qmcforce.realspace.vmc.tally import ForceTerm, Tally
 from qmcforce.runtime.progress import Progress
 
@@ -34,7 +38,8 @@ _STEP_RULES = {"sr": RECONFIGURATION, "linear": LINEAR}
 
 # What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
 _NOISE_PER_ATOM = 1.5e-3
-_SAMPLES_PER_FORCE_SAMPLE = 2.0
+# A force that follows the orbitals depends far less on the noise of the parameters.
+_SAMPLES_PER_FORCE_SAMPLE = {False: 2.0, True: 0.5}
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.5
 _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 300
@@ -42,17 +47,19 @@ _MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
+_SIGNAL_DOUBT, _SPARE_SAMPLES = 12.0, 160
 
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
     report: OptimisationRecord
-    samples: float  # as many as the sampler's parameters are worth
+    noise: ParameterNoise  # of the sampler's parameters
     next_parameters: Parameters  # where the next geometry should start
     curvature: Curvature | None = None
     tally: Tally | None = None  # samples already taken with the sampler's parameters
     history: Sequence[tuple[float, float, float]] = ()  # each step's energy, error and variance, in eV
     best: Quality | None = None  # of all the points that it has measured
+    footing: Footing | None = None  # if it has only followed the nuclei
 
 
 class Optimiser:
@@ -61,7 +68,7 @@ class Optimiser:
     The basis is optimised together with the orbitals, if it comes with its slopes.
     """
 
-    _tally: Tally
+    _gradient: Gradient
 
     def __init__(
         self,
@@ -101,15 +108,12 @@ class Optimiser:
             if earlier.iterations and earlier.converged and (optimum := self._follow(earlier)):
                 return optimum
             self._from_scratch()
-        return Optimum(
-            self._report,
-            self._remembered,
-            self._sampler.parameters,
-            self._curvature,
-            None,
-            self._history,
-            self._best,
-        )
+        return self._optimum(self._remembered, self._sampler.parameters)
+
+    def _optimum(self, samples: float, next_parameters: Parameters) -> Optimum:
+        """The sampler's parameters are worth so many samples."""
+        noise = ParameterNoise(self._report.force_noise_share, self._report.stress_noise_share, samples)
+        return Optimum(self._report, noise, next_parameters, self._curvature, None, self._history, self._best)
 
     def _from_scratch(self) -> None:
         """Descend with ever more samples, then average the parameters over a run of steps.
@@ -148,38 +152,46 @@ class Optimiser:
         Once a step is well within its own noise, its samples are good for the result too. That step is
         then kept for the next geometry. Returns None if no such step comes soon.
         """
-        samples = self._following_samples(earlier)
+        report, samples = self._report, self._following_samples(earlier)
+        report.carry_on(earlier)
         for _ in range(_MOST_FOLLOWING_STEPS):
             step = self._measure(samples, remembered=_MEMORY * samples)
+            report.excess_energy = max(step.signal, 0.0)
+            # A force that follows the orbitals can wait until a miss stands out from its own scatter.
+            doubt = (
+                _SIGNAL_DOUBT * step.noise / np.sqrt(self._parametrisation.size) if self._force_terms else 0.0
+            )
+            signal = max(step.signal - doubt, 0.0)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
-            signal = self._report.excess_energy = max(step.signal, 0.0)
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
-            change, wanted = gain * self._bounded(step), self._following_samples(self._report)
+            taken, wanted = gain * self._trusted_share(step), self._following_samples(report)
             if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
-                # Averaging makes the parameters' noise small but slow, and slow noise heats nuclei too.
-                following = self._parametrisation.parameters(self._position + change)
-                return Optimum(
-                    self._report,
-                    2 * samples,
-                    following,
-                    self._curvature,
-                    self._tally,
-                    self._history,
-                    self._best,
+                following = self._parametrisation.parameters(self._position + taken * step.change)
+                footing = self._parametrisation.footing(
+                    self._sampler.parameters, self._gradient, taken * step.shared_noise
                 )
-            self._move(change)
+                # For any other force, the parameters' lag counts as well as their noise.
+                optimum = self._optimum((2 / gain - 1 if self._force_terms else 2) * samples, following)
+                return replace(optimum, tally=self._gradient.tally, footing=footing)
+            self._move(taken * step.change)
             samples = wanted
         return None
 
-    @staticmethod
-    def _following_samples(report: OptimisationRecord) -> float:
-        return max(_FEWEST_SAMPLES / 2, report.force_samples, report.energy_samples / _MEMORY)
+    def _following_samples(self, report: OptimisationRecord) -> float:
+        """A second look at a force's further terms is dear, so a few spare samples usually save time."""
+        fewest, spare = _FEWEST_SAMPLES / 2, 0.0
+        if self._force_terms:
+            fewest, spare = (
+                fewest / 2,
+                0.0 if self._goal.samples else min(report.force_samples / 4, _SPARE_SAMPLES),
+            )
+        return max(fewest, report.force_samples + spare, report.energy_samples / _MEMORY)
 
     def _wanted_samples(self) -> float:
         report = self._report
         return max(
             _FEWEST_SAMPLES * _FEWEST_AVERAGED_STEPS,
-            _SAMPLES_PER_FORCE_SAMPLE * report.force_samples,
+            _SAMPLES_PER_FORCE_SAMPLE[bool(self._force_terms)] * report.force_samples,
             report.energy_samples,
         )
 
@@ -187,7 +199,7 @@ class Optimiser:
         samples, velocity = float(fewest_samples), np.zeros(self._parametrisation.size)
         for _ in range(_MOST_DESCENT_STEPS if self._parametrisation.size else 0):
             rejected = self._report.rejected_steps
-            step = self._measure(samples, remembered=samples)
+            step = self._measure(samples, remembered=samples, whole_forces=False)
             keep = rejected == self._report.rejected_steps and velocity @ step.gradients.mean(axis=0) < 0
             velocity = self._damping * self._bounded(step) + (_MOMENTUM * velocity if keep else 0)
             self._move(velocity)
@@ -206,7 +218,7 @@ class Optimiser:
         length, velocity, converged = self._averaged_steps(), np.zeros(self._parametrisation.size), False
         # The first steps of a long run slide out of the window before it is judged.
         least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
-        window: deque[tuple[Step, np.ndarray]] = deque(maxlen=length)
+        window = Window(length, WITH_RESPONSE if self._force_terms else AT_FIXED_ORBITALS)
         for count in range(1, 4 * length):
             rejected, wanted = self._report.rejected_steps, self._wanted_samples()
             if 2 * self._averaged_steps() < length:
@@ -227,18 +239,11 @@ class Optimiser:
                 )
                 velocity = momentum * velocity + push
                 self._move(momentum * velocity + push)
-            window.append((step, self._position))
-            if count >= least and len(window) == length and (converged := self._is_level(window)):
+            window.add(step, self._position, self._gradient.estimate)
+            if count >= least and window.is_full and (converged := window.is_level(self._report)):
                 break
-        self._move(np.mean([position for _, position in window], axis=0) - self._position)
+        self._move(window.mean_position - self._position)
         return converged
-
-    def _is_level(self, window: Sequence[tuple[Step, np.ndarray]]) -> bool:
-        noise = sum(step.noise for step, _ in window) / len(window) ** 2
-        gradient = np.mean([step.gradients for step, _ in window], axis=(0, 1))
-        remaining = float(-gradient @ np.mean([step.steps for step, _ in window], axis=(0, 1)) / 2)
-        self._report.excess_energy = noise + max(remaining, 0.0)
-        return remaining <= 2 * noise + 1e-12
 
     def _recentre(self, orbitals: bool, jastrow: int | None = None) -> None:
         model, parameters = self._sampler.model, self._sampler.parameters
@@ -255,15 +260,18 @@ class Optimiser:
         self._sampler.use(self._parametrisation.parameters(self._position))
 
     def _bounded(self, step: Step) -> np.ndarray:
-        """The step, shortened to where a linear change of Ψ can be trusted."""
+        return self._trusted_share(step) * step.change
+
+    def _trusted_share(self, step: Step) -> float:
+        """How much of the step is within the range of a linear change of Ψ."""
         longest = 0.1 + 0.03 * self._sampler.model.system.n_electrons
-        return step.change / max(1.0, np.sqrt(step.squared_length / longest), np.abs(step.change).max() / 2)
+        return float(1 / max(1.0, np.sqrt(step.squared_length / longest), np.abs(step.change).max() / 2))
 
     def _move(self, change: np.ndarray) -> None:
         self._position = self._position + change
         self._sampler.use(self._parametrisation.parameters(self._position))
 
-    def _measure(self, samples: float, remembered: float) -> Step:
+    def _measure(self, samples: float, remembered: float, whole_forces: bool = True) -> Step:
         """The step from here. If the last move did harm, it is taken back and the damping is halved."""
         sampler, report, self._remembered = self._sampler, self._report, remembered
         while True:
@@ -276,7 +284,7 @@ class Optimiser:
                     bool(self._parametrisation.forms),
                     self._goal.with_forces,
                     self._method.needs_skewness,
-                    self._force_terms,
+                    self._force_terms if whole_forces else (),
                 )
             estimate = gradient.estimate
             report.iterations += 1
@@ -297,10 +305,8 @@ class Optimiser:
             most_steps = min(max(round(remembered / samples), _MEMORY * is_thinned(n)), 2 * _MEMORY)
             gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
         self._curvature = gradient.curvature
-        self._tally, step = (
-            gradient.tally,
-            sampler.team.broadcast(self._parametrisation.step(self._position, gradient, remembered)),
-        )
+        self._gradient = gradient
+        step = sampler.team.broadcast(self._parametrisation.step(self._position, gradient, remembered))
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.energy.value * Hartree, estimate.energy.error * Hartree
         self._history.append((energy, error, estimate.variance * Hartree**2))

@@ -11,6 +11,7 @@ from qmcforce.realspace.optimize.basis_parametrisation import (
     BasisParametrisation,
     density_matrix,
 )
+from qmcforce.realspace.optimize.footing import Footing
 from qmcforce.realspace.optimize.gradient import Gradient
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.realspace.optimize.step_rule import StepProblem, StepRule
@@ -27,6 +28,7 @@ class Step:
     steps: np.ndarray
     change: np.ndarray  # the step to take
     squared_length: float  # of `change`, in the metric S
+    shared_noise: float  # the mean product of `change` with the noise of the energy's gradient
 
     @property
     def signal(self) -> float:
@@ -98,12 +100,26 @@ class Parametrisation:
         share = factor * min(
             1.0, gradient.estimate.samples / (_SAMPLES_PER_PARAMETER * (self.size - self._ends[0]) + 1)
         )
-        change = jastrow_steps.mean(axis=0)
+        change, of_forms = jastrow_steps.mean(axis=0), parts[: len(self.forms)]
+        slopes = np.hstack([gradient.jastrow, *(part.gradients for part in of_forms)])
+        changes = np.hstack([jastrow_steps, *(share * part.steps for part in of_forms)])
         return Step(
             np.hstack([problem.jastrow_slopes, *(part.gradients for part in parts)]),
             np.hstack([jastrow_steps, *(factor * part.steps for part in parts)]),
             np.concatenate([change, *(share * part.steps.mean(axis=0) - part.slack for part in parts)]),
             float(change @ gradient.curvature.metric @ change + share**2 * problem.modelled_length),
+            float((slopes[0] - slopes[1]) @ (changes[0] - changes[1]) / 4),
+        )
+
+    def footing(self, parameters: Parameters, gradient: Gradient, shared_noise: float) -> Footing:
+        """`gradient` was sampled with `parameters`."""
+        twists = list(zip(parameters.orbitals, gradient.orbitals, strict=False))
+        return Footing(
+            parameters.jastrow.coefficients,
+            np.linalg.lstsq(self.directions.T, gradient.jastrow.mean(axis=0))[0],
+            tuple(own.form_or_default(*self._electrons) for own, _ in twists),
+            tuple(own.weight * halves.mean(axis=0) for own, halves in twists),
+            shared_noise,
         )
 
     def _form_step(self, twist: int, own: np.ndarray, gradient: Gradient) -> _Modelled:

@@ -130,7 +130,7 @@ class Projector(Lockstep):
         estimate = self._at_ends.estimate(self.team).with_energy_of(self._throughout.estimate(self.team))
         if final:
             estimate = replace(estimate, extras={"blocking": self._throughout.blocking(self.team)})
-        return self._densities.amended(estimate, 1.0, self.team, final)
+        return self._densities.amended(estimate, self.team, final)
 
     def _propagate(self, steps: int, sink: _Sink) -> None:
         faults: list[str] = []

@@ -9,6 +9,7 @@ import numpy as np
 from qmcforce.kernels.compiling import EntryPoint
 from qmcforce.kernels.lanes import Array
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, Tape, local_energy, reverse_sweep
+from qmcforce.realspace.sampling.following import add_forward_share, add_reverse_share
 from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, sweep
 from qmcforce.realspace.sampling.warp import Warp, warped_slopes
 from qmcforce.wavefunctions.antisymmetric.core import add_derivatives
@@ -34,6 +35,7 @@ class Records(NamedTuple):
     parameter_slopes: Array  # (samples, 2, coefficients) of the local energy, and of ln|Ψ|
     density_waves: Array  # (samples, waves) Σ_i exp(iG·r_i) for the shortest G
     orbital_sums: np.ndarray  # (2, parameters of Φ) over all samples: see `add_derivative`
+    following_sums: Array  # over all samples, if there are slopes: see `following`
 
 
 @EntryPoint
@@ -54,6 +56,7 @@ def run_chain(
     with_parameters = records.parameter_slopes.shape[2] > 0
     with_slopes = records.slopes.shape[2] > 0
     with_adjoint = with_slopes or with_parameters
+    part, state, following = trial.antisymmetric, walkers.antisymmetric, records.following_sums
     for s in range(len(records.weights)):
         if len(randoms.visits):
             for i in range(len(walkers.values)):
@@ -67,12 +70,17 @@ def run_chain(
             )
         energy = local_energy(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_adjoint)
         records.energies[s] = energy.real
-        records.node_proximity[s] = walkers.antisymmetric.node_proximity[0]
+        records.node_proximity[s] = state.node_proximity[0]
         records.weights[s] = guiding_weight(moves, records.node_proximity[s])
         for g in range(records.density_waves.shape[1]):
             records.density_waves[s, g] = tape.coulomb.electron_density[g]
+        weight = records.weights[s]
+        if len(following):
+            add_forward_share(part, state, walkers.values, tape.operated, weight, energy.real, following)
         if with_adjoint:
             reverse_sweep(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_parameters)
+        if len(following):
+            add_reverse_share(part, state, walkers.values, weight, following)
         if with_slopes:
             warped_slopes(
                 warp, walkers.particles, tape.energy, tape.log, records.slopes[s, 0], records.slopes[s, 1]
@@ -81,11 +89,4 @@ def run_chain(
             records.parameter_slopes[s, 0, k] = tape.energy.parameters[k]
             records.parameter_slopes[s, 1, k] = tape.log.parameters[k]
         if records.orbital_sums.size:
-            add_derivatives(
-                trial.antisymmetric,
-                walkers.antisymmetric,
-                walkers.values,
-                records.weights[s],
-                energy,
-                records.orbital_sums,
-            )
+            add_derivatives(part, state, walkers.values, weight, energy, records.orbital_sums)

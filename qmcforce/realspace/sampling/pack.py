@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcforce.kernels.lanes import WIDTH, plain, zeros
+from qmcforce.kernels.lanes import WIDTH, Array, plain, zeros
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, make_tape
 from qmcforce.realspace.sampling.chain import Randoms, Records, run_chain
 from qmcforce.realspace.sampling.metropolis import Moves
 from qmcforce.realspace.sampling.warp import make_warp
 from qmcforce.structure.images import wrapped
-from qmcforce.wavefunctions.trial import Trial, make_walkers, variant
+from qmcforce.wavefunctions.trial import Trial, make_walkers, number_kind, variant
 
 # One sweep in ten takes long steps, so that electrons can cross between distant atoms.
 _LONG_STEP_SHARE, _LONG_STEP_FACTOR = 0.1, 3.0
@@ -27,6 +27,7 @@ class Measure:
     slopes: bool = False
     jastrow: bool = False
     orbitals: bool = False
+    following: bool = False  # it needs `slopes`
     density_waves: int = 0
 
 
@@ -42,6 +43,7 @@ class Batch:
     parameter_slopes: np.ndarray  # (steps, 2, coefficients, walkers)
     density_waves: np.ndarray  # (steps, waves, 2, walkers) real and imaginary parts
     orbital_sums: np.ndarray
+    following_sums: np.ndarray  # (2, spins, functions, orbitals, walkers)
 
 
 class Pack:
@@ -108,6 +110,7 @@ class Pack:
             parameter_slopes=plain(records.parameter_slopes),
             density_waves=plain(records.density_waves),
             orbital_sums=records.orbital_sums,
+            following_sums=_numbers(records.following_sums),
         )
 
     def draw(self, rng: np.random.Generator, steps: int, sweeps: int, step: float) -> Randoms:
@@ -137,4 +140,10 @@ class Pack:
             orbital_sums=np.zeros(
                 (2 if measure.orbitals else 0, part.form.n_derivatives), part.by_function.dtype
             ),
+            following_sums=zeros(number_kind(trial), 2 if measure.following else 0, *part.by_function.shape),
         )
+
+
+def _numbers(array: Array) -> np.ndarray:
+    values = plain(array)
+    return values if values.ndim == array.ndim + 1 else values[..., 0, :] + 1j * values[..., 1, :]

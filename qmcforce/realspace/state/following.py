@@ -11,7 +11,7 @@ from qmcforce import meanfield
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.exchange.sources import STRUCTURE_ADVICE
 from qmcforce.realspace.parameters import DETERMINANT_ANSATZES, Orbitals
-from qmcforce.realspace.state.frame import dragged, is_stand_in, rebased
+from qmcforce.realspace.state.frame import dragged, rebased
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
@@ -62,7 +62,7 @@ def follow(last: Snapshot, system: System, settings: Settings, team: Team) -> Or
 def _followed(last: Snapshot, system: System, settings: Settings) -> tuple[Orbitals, str]:
     (own,), failure = last.parameters.orbitals, ""
     changes_form = settings.optimize == "all" or settings.ansatz not in DETERMINANT_ANSATZES
-    if changes_form or last.distance(system) > _ROUNDING or not is_stand_in(own.mean_field):
+    if changes_form or last.distance(system) > _ROUNDING or not own.mean_field.is_stand_in:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", QMCWarning)  # they concern a determinant that is not used
@@ -76,7 +76,7 @@ def _followed(last: Snapshot, system: System, settings: Settings) -> tuple[Orbit
 
 def _guided(last: Snapshot, system: System, functional: str) -> Orbitals:
     (own,) = last.parameters.orbitals
-    if is_stand_in(own.mean_field) or last.mean_field != functional:
+    if own.mean_field.is_stand_in or last.mean_field != functional:
         before = last.system()
         own = rebased(own, meanfield.solve(before, functional, twist_at(before, own.twist).kpoint))
     if last.is_at(system):

@@ -30,10 +30,6 @@ def one_electron_matrix(system: System, twist: tuple[float, ...], integral: str)
     return matrix.astype(complex) if kpoint.any() else matrix.real
 
 
-def is_stand_in(field: MeanField) -> bool:
-    return bool(np.isnan(field.energy))
-
-
 def stand_in(overlap: np.ndarray, kinetic: np.ndarray, used: np.ndarray, occupied: np.ndarray) -> MeanField:
     """It spans the orbitals `used`, and starts with those `occupied`. It has no energy.
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
+from qmcforce.realspace.optimize.footing import Footing
 from qmcforce.realspace.optimize.gradient import Curvature
 from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
@@ -46,6 +47,7 @@ class Snapshot:
     optimisation: OptimisationRecord
     curvature: Curvature | None
     is_sound: bool = True  # False for stored walkers that were never wrapped, and have lost their digits
+    footing: Footing | None = None  # only where the optimiser has followed the nuclei
 
     @property
     def has_imported_orbitals(self) -> bool:
@@ -87,10 +89,14 @@ class Snapshot:
         orbitals = Orbitals(old.twist, old.weight, new)
         if old.untouched or old.form is None:
             return orbitals
+        transport = self.transport(old, new, system)
+        return orbitals.with_form(old.form.carried(old.mean_field.levels, new.levels, transport))
+
+    def transport(self, old: Orbitals, new: MeanField, system: System) -> np.ndarray:
+        """The old mean field's orbitals in terms of the new one's, with Löwdin's functions as the link."""
         before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
         before *= self.wrapping_phases(system, old.twist)[:, None]
-        transport = symmetric_form(new.orbitals, new.overlap).conj().T @ before
-        return orbitals.with_form(old.form.carried(old.mean_field.levels, new.levels, transport))
+        return symmetric_form(new.orbitals, new.overlap).conj().T @ before
 
     def wrapping_phases(self, system: System, twist: tuple[float, ...]) -> np.ndarray:
         """An atom that was wrapped across the cell takes its functions' Bloch phase with it."""
@@ -128,6 +134,7 @@ class Snapshot:
             "optimisation": self.optimisation.to_tree(),
             "curvature": self.curvature and self.curvature.to_tree(),
             "is_sound": self.is_sound,
+            "footing": self.footing and self.footing.to_tree(),
         }
 
     @classmethod
@@ -145,4 +152,5 @@ class Snapshot:
             curvature=tree["curvature"] and Curvature.from_tree(tree["curvature"]),
             is_sound=tree.get("is_sound", True)
             and all((np.abs(stored["electrons"]) < _RUNAWAY).all() for stored in tree["ensembles"]),
+            footing=Footing.from_tree(tree["footing"]) if tree.get("footing") else None,
         )

@@ -22,5 +22,5 @@ class Accumulator(Protocol):
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray) -> None:
         """Called on that thread. `counted` is 1 for each walker whose samples are wanted, and else 0."""
 
-    def amended(self, estimate: Estimate, allowance: float, team: Team, final: bool) -> Estimate:
-        """With what it has measured. `allowance` is the factor on the sampled errors of derivatives."""
+    def amended(self, estimate: Estimate, team: Team, final: bool) -> Estimate:
+        """With what it has measured."""

@@ -18,14 +18,6 @@ from qmcforce.realspace.sampling.pack import Batch
 from qmcforce.runtime.parallel import Team
 
 _COUNT, _WEIGHT, _ENERGY, _SQUARE, _SLOPES = range(5)
-# The variance that optimised parameters add to a force, over that of sampling it as often. This is an
-# allowance, set from the scatter of independent runs on water; it is not estimated for the system at hand.
-_PARAMETER_NOISE = 0.2
-
-
-def parameter_allowance(samples: float, parameter_samples: float) -> float:
-    """The factor on the errors of derivatives, for parameters that were optimised on `parameter_samples`."""
-    return float(np.sqrt(1 + _PARAMETER_NOISE * min(samples / parameter_samples, 1.0)))
 
 
 def slope_columns(n_atoms: int, with_forces: bool) -> Columns:
@@ -56,6 +48,7 @@ class Linearised(NamedTuple):
     samples: float
     residuals: np.ndarray  # (blocks, chains, values) each block's contribution to their deviation
     counts: np.ndarray  # (blocks, chains) of samples
+    weights: np.ndarray  # likewise
 
 
 def linearised(sums: np.ndarray, team: Team) -> Linearised:
@@ -73,6 +66,7 @@ def linearised(sums: np.ndarray, team: Team) -> Linearised:
         samples=totals[_COUNT],
         residuals=np.concatenate([energy_deviation, direct_deviation + 2 * pulay_deviation], axis=-1),
         counts=sums[..., _COUNT],
+        weights=sums[..., _WEIGHT],
     )
 
 
@@ -99,15 +93,11 @@ class EnergySums:
             rows = rows.reshape(-1, self._pooled_packs, *rows.shape[1:]).sum(axis=(1, 3))[..., None]
         self._blocks[twist][thread].add(rows)
 
-    def estimate(self, team: Team, parameter_samples: float = np.inf) -> Estimate:
-        """Twists are sampled independently, so their weighted covariances add.
-
-        The derivatives also carry the noise of parameters that were optimised on `parameter_samples`.
-        """
+    def estimate(self, team: Team) -> Estimate:
+        """Twists are sampled independently, so their weighted covariances add."""
         parts = [self._one_twist(blocks, team) for blocks in self._blocks]
         values, variances, counts, factors = zip(*parts, strict=True)
         joined = np.vstack([weight * rows for weight, rows in zip(self._twist_weights, factors, strict=True)])
-        joined[:, self._columns.slopes] *= parameter_allowance(sum(counts), parameter_samples)
         mean, variance = self._twist_weights @ np.array(values), float(self._twist_weights @ variances)
         return Estimate.from_columns(self._columns, mean, joined, team, variance, round(sum(counts)))
 
@@ -133,5 +123,5 @@ class EnergySums:
         self, blocks: Sequence[BlockSums], team: Team
     ) -> tuple[np.ndarray, float, float, np.ndarray]:
         sums = np.concatenate([own.sums for own in blocks], axis=2).transpose(0, 2, 1)
-        values, variance, samples, residuals, counts = linearised(sums, team)
+        values, variance, samples, residuals, counts, _ = linearised(sums, team)
         return values, variance, samples, error_factors(residuals, counts, self._columns.parts, team)

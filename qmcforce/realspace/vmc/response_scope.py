@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from qmcforce.estimates.estimate import Columns
 from qmcforce.meanfield.driver import has_periodic_lda
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.meanfield.response.equations import is_supported
+from qmcforce.meanfield.response.rooted import RootedResponse
 from qmcforce.meanfield.response.term import OrbitalResponse
-from qmcforce.realspace.parameters import Parameters
+from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, Responding, ResponseSums
 from qmcforce.realspace.vmc.tally import ForceTerm
@@ -17,29 +20,40 @@ from qmcforce.system import System
 from qmcforce.system.twists import twist_at
 
 
-class FrozenOrbitals:
-    """The term of the forces that is due to orbitals which follow a mean field, where it can be had."""
+class FollowingOrbitals:
+    """The term of the forces that is due to orbitals which follow a mean field, where it can be had.
+
+    Frozen orbitals need it for an unbiased force. For optimised ones its mean is zero at the minimum, but it
+    cancels the first-order error of orbitals that lag behind the nuclei.
+    """
 
     def __init__(
         self, system: System, settings: Settings, parameters: Parameters, team: Team, threads: int
     ) -> None:
         self._needed = needs_response(system, settings, parameters)
-        self._responses: list[OrbitalResponse | CellResponse] = [
-            CellResponse(system, own.mean_field, twist_at(system, own.twist).kpoint, team, threads)
+        of_predictor = settings.optimize == "all" and _can_follow_predictor(system, settings, parameters)
+        self._responses: list[RootedResponse] = [
+            CellResponse(
+                system, own.mean_field, twist_at(system, own.twist).kpoint, team, threads, of_predictor
+            )
             if system.periodic
             else OrbitalResponse(system, settings.mean_field, own.mean_field, team, threads)
-            for own in (
-                parameters.orbitals if self._needed and can_respond(system, settings, parameters) else ()
-            )
+            for own in parameters.orbitals
+            if of_predictor or (self._needed and can_respond(system, settings, parameters))
         ]
 
     @property
     def force_terms(self) -> list[ForceTerm]:
-        return [self._sums] if self._responses else []
+        return [self._sums] if self.is_included else []
+
+    @property
+    def is_included(self) -> bool:
+        return bool(self._responses) and not any(own.failure for own in self._responses)
 
     @property
     def failure(self) -> str:
-        return max((own.failure for own in self._responses), default="")
+        """Why the term is missing where it is needed."""
+        return max((own.failure for own in self._responses if self._needed), default="")
 
     @property
     def right_hand_sides(self) -> int:
@@ -47,16 +61,23 @@ class FrozenOrbitals:
 
     @property
     def omissions(self) -> tuple[str, ...]:
-        if self._needed and (self.failure or not self._responses):
+        if self._needed and not self.is_included:
             return ("frozen-orbitals",)
         return tuple(dict.fromkeys(label for own in self._responses for label in own.omissions))
 
     def _sums(self, sampler: Sampler, columns: Columns) -> ResponseSums:
+        model = sampler.model
         twists = [
-            Responding(own.weight, response, response.rotations, sampler.model.to_functions(own))
+            Responding(
+                own.weight,
+                response,
+                response.rotations,
+                model.to_functions(own),
+                _coefficients(own, model.system),
+            )
             for own, response in zip(sampler.parameters.orbitals, self._responses, strict=True)
         ]
-        return ResponseSums(twists, columns, sampler.threads)
+        return ResponseSums(twists, columns, sampler.threads, sampler.team.size)
 
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:
@@ -64,23 +85,49 @@ def needs_response(system: System, settings: Settings, parameters: Parameters) -
     untouched = all(orbitals.untouched for orbitals in parameters.orbitals)
     bare_hartree_fock = untouched and settings.mean_field.lower() == "hf" and not settings.jastrow
     lone_atom = len(system.symbols) == 1 and not system.periodic
-    no_empty_orbital = all(
-        {system.n_up, system.n_down} <= {0, len(orbitals.mean_field.levels)}
-        for orbitals in parameters.orbitals
-    )
-    return not (settings.optimize == "all" or bare_hartree_fock or lone_atom or no_empty_orbital)
+    return not (settings.optimize == "all" or bare_hartree_fock or lone_atom or _is_full(system, parameters))
 
 
 def can_respond(system: System, settings: Settings, parameters: Parameters) -> bool:
     if system.periodic:
-        has_equations = has_periodic_lda(system, settings.mean_field) and system.n_up == system.n_down
+        has_equations = has_exact_cell_response(system, settings)
     else:
         has_equations = is_supported(settings.mean_field)
     return (
         has_equations
-        and settings.orbital_response
+        and _is_wanted(settings, parameters)
+        and all(own.form is None and own.untouched for own in parameters.orbitals)
+    )
+
+
+def has_exact_cell_response(system: System, settings: Settings) -> bool:
+    return has_periodic_lda(system, settings.mean_field.lower()) and system.n_up == system.n_down
+
+
+def _can_follow_predictor(system: System, settings: Settings, parameters: Parameters) -> bool:
+    return (
+        has_periodic_lda(system, settings.mean_field.lower())
+        and _is_wanted(settings, parameters)
+        and not _is_full(system, parameters)
+        and not any(own.mean_field.is_stand_in for own in parameters.orbitals)
+    )
+
+
+def _is_wanted(settings: Settings, parameters: Parameters) -> bool:
+    return (
+        settings.orbital_response
         and settings.compute_forces
         and settings.method == "vmc"
         and (settings.samples is None or settings.samples >= FEWEST_SAMPLES * len(parameters.orbitals))
-        and all(own.form is None and own.untouched for own in parameters.orbitals)
     )
+
+
+def _is_full(system: System, parameters: Parameters) -> bool:
+    return all({system.n_up, system.n_down} <= {0, len(own.mean_field.levels)} for own in parameters.orbitals)
+
+
+def _coefficients(orbitals: Orbitals, system: System) -> np.ndarray:
+    field = orbitals.mean_field
+    form = orbitals.form_or_default(system.n_up, system.n_down)
+    by_spin = form.tables(np.eye(len(field.levels), dtype=field.orbitals.dtype)).by_function
+    return by_spin[:1] if np.array_equal(*by_spin) else by_spin

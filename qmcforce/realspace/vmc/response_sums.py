@@ -1,28 +1,37 @@
 """Forces with the response term, and a covariance that holds its noise and its correlation with the rest.
 
-The orbital derivatives come summed over a thread's walkers, so here a thread is one chain.
+Each block of samples has a gradient by the orbitals, which is pulled back to the nuclei. That may be dear,
+so these blocks are fewer and longer than those of the other sums.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.estimates.blocks import BlockSums, error_factors
+from qmcforce.estimates.blocks import error_factors
 from qmcforce.estimates.estimate import Columns, Estimate
 from qmcforce.estimates.pullback import Pullback
 from qmcforce.kernels.lanes import WIDTH
 from qmcforce.meanfield.response.rotations import Rotations
 from qmcforce.realspace.sampling.pack import Batch, Measure
 from qmcforce.realspace.vmc.accumulator import Accumulator
-from qmcforce.realspace.vmc.energy import linearised, row_length, weighted_rows
+from qmcforce.realspace.vmc.energy import linearised, weighted_rows
 from qmcforce.runtime.parallel import Team
 
 # For each twist. One block has no error bar.
 FEWEST_SAMPLES = 2 * WIDTH
+# Over all twists. Pulling a block back costs as much as ten or twenty samples.
+_FEWEST_BLOCKS, _MOST_BLOCKS, _SAMPLES_PER_BLOCK = 16, 256, 256
+_MOST_BYTES_PER_THREAD = 2**27
+# Until the samples have grown by this factor, a look at the errors only scales those of the plain forces.
+_STALE = 8
+# It errs high, so that the next true look is likely to be the last.
+_CAUTION = 1.02
 
 
 class Responding(NamedTuple):
@@ -31,94 +40,133 @@ class Responding(NamedTuple):
     weight: float
     response: Pullback  # of gradients by the rotations, with a complex one as a pair of real ones
     rotations: Rotations
-    to_functions: np.ndarray  # the orbitals in the kernels' basis
+    to_functions: np.ndarray  # the mean field's orbitals in the kernels' basis
+    coefficients: np.ndarray  # (spins, those orbitals, Φ's orbitals), or one spin if they are the same
+
+
+class _Stretch(NamedTuple):
+    """The sums of some consecutive steps. The last axis is the walker."""
+
+    steps: int
+    rows: np.ndarray  # see `weighted_rows`
+    following: np.ndarray  # see `Batch.following_sums`
 
 
 class ResponseSums(Accumulator):
-    def __init__(self, twists: Sequence[Responding], columns: Columns, threads: int) -> None:
-        self._columns, self._steps, self._error_ratio = columns, 0, 1.0
-        self._capacity = 2 * max(4, 128 // (threads * len(twists)))
-        self._twists = [_TwistSums(own, columns, threads, self._capacity) for own in twists]
+    def __init__(self, twists: Sequence[Responding], columns: Columns, threads: int, ranks: int = 1) -> None:
+        self._twists, self._columns, self._chains = twists, columns, WIDTH * threads * ranks
+        self._stretches: list[list[list[_Stretch]]] = [[[] for _ in range(threads)] for _ in twists]
+        size = sum(2 * WIDTH * own.coefficients.nbytes for own in twists)
+        self._capacity = int(np.clip(_MOST_BYTES_PER_THREAD // size, 2, 2 * self._spans(math.inf)))
+        self._steps, self._error_ratio = 0, 1.0
+        self._latest: Estimate | None = None
 
     def widened(self, measure: Measure) -> Measure:
-        return replace(measure, orbitals=True)
+        return replace(measure, following=True)
 
     def longest_batch(self, steps: int) -> int:
         """The kernels sum the orbital derivatives over a whole batch, so one must fit in a block."""
         self._steps += steps
-        return max(1, self._steps // self._capacity)
+        return math.ceil(self._steps / self._spans(self._steps * self._chains * len(self._twists)))
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray) -> None:
-        self._twists[twist].add(thread, batch, counted)
+        following, stretches = batch.following_sums * counted, self._stretches[twist][thread]
+        if len(self._twists[twist].coefficients) == 1:
+            following = following.sum(axis=1, keepdims=True)
+        rows = weighted_rows(batch, counted, self._columns.n_slopes).sum(axis=0)
+        stretches.append(_Stretch(len(batch.weights), rows, following))
+        if len(stretches) > self._capacity:
+            first = int(np.argmin(np.convolve([own.steps for own in stretches], [1, 1], "valid")))
+            pair = zip(*stretches[first : first + 2], strict=True)
+            stretches[first : first + 2] = [_Stretch(*(a + b for a, b in pair))]
 
-    def amended(self, estimate: Estimate, allowance: float, team: Team, final: bool) -> Estimate:
-        """While each block costs a z-vector, a look that is not `final` only scales the errors."""
-        if final or all(own.is_cheap(team) for own in self._twists):
-            return self._corrected(estimate, allowance, team)
-        frozen = estimate.gradient
-        return replace(estimate, gradient=frozen._replace(error=frozen.error * self._error_ratio))
-
-    def _corrected(self, frozen: Estimate, allowance: float, team: Team) -> Estimate:
-        values, rows = np.hstack([part.value for part in frozen.parts]), []
-        for own in self._twists:
-            if (found := own.term(team)) is None:
+    def amended(self, estimate: Estimate, team: Team, final: bool) -> Estimate:
+        latest = self._latest
+        if latest is None or latest.samples != estimate.samples:
+            if latest and not (final or self._is_cheap or estimate.samples > _STALE * latest.samples):
+                error = _CAUTION * self._error_ratio * estimate.gradient.error
+                return replace(estimate, gradient=estimate.gradient._replace(error=error))
+            if (latest := self._with_term(estimate, team)) is None:
                 self._error_ratio = 1.0
-                return frozen
-            values += found[0]
-            rows.append(found[1])
-        factors = np.vstack(rows)
-        factors[:, self._columns.slopes] *= allowance
-        new = Estimate.from_columns(self._columns, values, factors, team, frozen.variance, frozen.samples)
-        self._error_ratio = float(new.force_error / (frozen.force_error or 1.0))
-        # The energy keeps the error from single walkers, which have eight times the blocks.
-        rescaled = new.energy.factors * (frozen.energy.error / (new.energy.error or 1.0))
-        energy = frozen.energy._replace(factors=rescaled)
-        return replace(frozen, energy=energy, gradient=new.gradient, strain=new.strain)
+                return estimate
+            self._latest = latest
+        self._error_ratio = latest.force_error / (estimate.force_error or 1.0)
+        # The energy keeps the error from its own blocks, which are many more.
+        rescaled = latest.energy.factors * (estimate.energy.error / (latest.energy.error or 1.0))
+        energy = estimate.energy._replace(factors=rescaled)
+        return replace(estimate, energy=energy, gradient=latest.gradient, strain=latest.strain)
 
+    @property
+    def _is_cheap(self) -> bool:
+        return all(own.response.is_cheap(_MOST_BLOCKS) for own in self._twists)
 
-class _TwistSums:
-    def __init__(self, orbitals: Responding, columns: Columns, threads: int, capacity: int) -> None:
-        self._orbitals, self._columns = orbitals, columns
-        n_real = orbitals.rotations.size * orbitals.to_functions.itemsize // 8
-        self._frozen = [BlockSums(capacity, (row_length(columns.n_slopes),)) for _ in range(threads)]
-        # Weighted sums of (1, E_L) times (1, O*), for the derivative O of lnΨ by each rotation.
-        self._orbital = [BlockSums(capacity, (2, 1 + n_real)) for _ in range(threads)]
+    def _blocks(self, samples: float) -> int:
+        """For each twist."""
+        wanted = _MOST_BLOCKS if self._is_cheap else min(samples / _SAMPLES_PER_BLOCK, _MOST_BLOCKS)
+        return max(WIDTH, int(max(wanted, _FEWEST_BLOCKS) / len(self._twists)))
 
-    def add(self, thread: int, batch: Batch, counted: np.ndarray) -> None:
-        """The kernels' sums hold walkers that are not `counted` too, so their weights must as well."""
-        _, _, rotations, to_functions = self._orbitals
-        by_spin = batch.orbital_sums.reshape(2, 2, len(to_functions), -1)
-        by_rotation = np.ascontiguousarray(rotations.select(to_functions.conj().T @ by_spin.sum(axis=1)))
-        totals, steps = [batch.weights.sum(), np.vdot(batch.weights, batch.energies)], len(batch.weights)
-        self._orbital[thread].add_summed(np.column_stack([totals, by_rotation.view(float)]), steps)
-        rows = weighted_rows(batch, counted, self._columns.n_slopes)
-        self._frozen[thread].add_summed(rows.sum(axis=(0, 2)), steps)
+    def _spans(self, samples: float) -> int:
+        """How many blocks one chain is cut into."""
+        return max(1, self._blocks(samples) // self._chains)
 
-    def is_cheap(self, team: Team) -> bool:
-        blocks = sum(team.gather(sum(len(own.sums) for own in self._frozen)))
-        return self._orbitals.response.is_cheap(1 + blocks)
+    def _with_term(self, plain: Estimate, team: Team) -> Estimate | None:
+        values, factors = np.hstack([part.value for part in plain.parts]), []
+        for own, stretches in zip(self._twists, self._stretches, strict=True):
+            if (found := self._term(own, *self._in_blocks(stretches, plain.samples, team))) is None:
+                return None
+            values += own.weight * found[0]
+            factors.append(own.weight * team.is_root * found[1])
+        return Estimate.from_columns(
+            self._columns, values, np.vstack(factors), team, plain.variance, plain.samples
+        )
 
-    def term(self, team: Team) -> tuple[np.ndarray, np.ndarray] | None:
-        """With the twist's weight: what it adds to the values, and the error factors of the whole."""
-        (gradient, deviations), weight = self._gradient(team), self._orbitals.weight
-        # The mean is the same on all ranks, so only the root pulls it back.
-        mean = [gradient] * team.is_root
-        slopes = self._orbitals.response.slopes(np.vstack([*mean, deviations.reshape(-1, len(gradient))]))
-        if slopes is None:
+    def _in_blocks(
+        self, by_thread: list[list[_Stretch]], samples: int, team: Team
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Both kinds of sums over all ranks, as (spans of time, groups of chains, ...)."""
+        steps = np.array([own.steps for own in by_thread[0]])
+        spans = (np.cumsum(steps) - steps / 2) * self._spans(samples) // steps.sum()
+        spans = np.unique(spans, return_inverse=True)[1]
+        groups = min(self._chains, self._blocks(samples)) // WIDTH
+        rows, following = (
+            np.zeros((spans[-1] + 1, groups, *own.shape), own.dtype) for own in by_thread[0][0][1:]
+        )
+        for pack, stretches in enumerate(by_thread, team.rank * len(by_thread)):
+            for span, own in zip(spans, stretches, strict=True):
+                rows[span, pack % groups] += own.rows
+                following[span, pack % groups] += own.following
+
+        def by_chain(sums: np.ndarray) -> np.ndarray:
+            return np.moveaxis(team.sum(sums), -1, 2).reshape(len(sums), -1, *sums.shape[2:-1])
+
+        return by_chain(rows), by_chain(following)
+
+    def _term(
+        self, orbitals: Responding, rows: np.ndarray, following: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """What one twist adds to the values, and the error factors of its whole forces."""
+        plain, added = linearised(rows, Team()), np.zeros(1 + self._columns.n_slopes)
+        weights, energy = plain.weights.ravel(), plain.values[0]
+        # As `linearised` does for a nucleus, but the gradient and its deviations are pulled back.
+        logs, products = np.moveaxis(following.reshape(len(weights), *following.shape[2:]), 1, 0)
+        shares = _by_rotations(orbitals, np.append(products - 2 * energy * logs, [logs.sum(axis=0)], axis=0))
+        shares, mean_log = shares[:-1] / weights.sum(), shares[-1] / weights.sum()
+        gradient, fractions = shares.sum(axis=0), weights[:, None] / weights.sum()
+        deviations = shares - fractions * gradient - 2 * plain.residuals[..., 0].reshape(-1, 1) * mean_log
+        if (slopes := orbitals.response.slopes(np.vstack([gradient, deviations]), n_exact=1)) is None:
             return None
-        moved, values = slice(1, 1 + slopes.shape[1]), np.zeros(1 + self._columns.n_slopes)
-        values[moved] = team.broadcast(slopes[0])
-        *_, residuals, counts = linearised(np.stack([own.sums for own in self._frozen], axis=1), team)
-        residuals[..., moved] += slopes[len(mean) :].reshape(*counts.shape, -1)
-        return weight * values, weight * error_factors(residuals, counts, self._columns.parts, team)
+        moved, residuals = slice(1, 1 + slopes.shape[1]), plain.residuals
+        added[moved] = slopes[0]
+        residuals[..., moved] += slopes[1:].reshape(*plain.counts.shape, -1)
+        # Taking out the mean removes more of the scatter if the blocks are unequal.
+        unequal = (1 - 1 / np.count_nonzero(weights)) / (1 - np.sum(fractions**2))
+        return added, np.sqrt(unequal) * error_factors(residuals, plain.counts, self._columns.parts, Team())
 
-    def _gradient(self, team: Team) -> tuple[np.ndarray, np.ndarray]:
-        """2 cov(E_L, O*), and each block's contribution to its deviation."""
-        sums = np.stack([own.sums for own in self._orbital], axis=1)
-        totals = team.sum(sums.sum(axis=(0, 1)))
-        sums /= totals[0, 0]
-        energy, means = totals[1, 0] / totals[0, 0], totals[0, 1:] / totals[0, 0]
-        centred = sums[..., 1, :] - energy * sums[..., 0, :]
-        shares = 2 * (centred[..., 1:] - centred[..., :1] * means)
-        gradient = team.sum(shares.sum(axis=(0, 1)))
-        return gradient, shares - sums[..., 0, :1] * gradient
+
+def _by_rotations(orbitals: Responding, derivatives: np.ndarray) -> np.ndarray:
+    """From (rows, spins, functions, Φ's orbitals) to real gradients. Φ's orbitals all turn together."""
+    _, _, rotations, to_functions, coefficients = orbitals
+    by_orbital, n = (to_functions.T @ derivatives).conj(), rotations.sources.max() + 1
+    towards = (by_orbital @ coefficients[:, :n].conj().mT).sum(axis=1)
+    back = (coefficients @ by_orbital[:, :, :n].conj().mT).sum(axis=1)
+    return np.ascontiguousarray(rotations.select(towards - back)).view(float)

@@ -38,7 +38,7 @@ class StructureFactorSums(Accumulator):
         sums[1:3] += np.einsum("sw,sgpw->pg", batch.weights, waves)
         sums[3] += np.einsum("sw,sgpw->g", batch.weights, waves * waves)
 
-    def amended(self, estimate: Estimate, allowance: float, team: Team, final: bool) -> Estimate:
+    def amended(self, estimate: Estimate, team: Team, final: bool) -> Estimate:
         """S(k) = (⟨|ρ|²⟩ − |⟨ρ⟩|²) / N, averaged over the twists."""
         if not final:
             return estimate

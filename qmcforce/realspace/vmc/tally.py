@@ -16,8 +16,9 @@ from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.sampling.pack import Batch, Measure
 from qmcforce.realspace.sampling.sampler import Sampler, Sink
 from qmcforce.realspace.vmc.accumulator import Accumulator
-from qmcforce.realspace.vmc.energy import EnergySums, parameter_allowance, slope_columns
+from qmcforce.realspace.vmc.energy import EnergySums, slope_columns
 from qmcforce.realspace.vmc.lockstep import Lockstep
+from qmcforce.realspace.vmc.parameter_noise import ParameterNoise
 from qmcforce.realspace.vmc.structure_factor import StructureFactorSums
 from qmcforce.runtime.progress import Progress
 
@@ -42,7 +43,7 @@ class Tally(Lockstep):
         self.counted = np.ones((len(weights), sampler.threads, WIDTH))
         self.fewest_steps = max(_FEWEST_STEPS, math.ceil(_FEWEST_SAMPLES / sampler.samples_per_step))
         self.steps_per_round = sampler.steps_per_round
-        self.parameter_samples = np.inf
+        self.parameter_noise = ParameterNoise()
 
     def take_steps(
         self, steps: int, measure: Measure | None = None, listener: Sink | None = None, settle: int = 0
@@ -60,13 +61,12 @@ class Tally(Lockstep):
         self._sampler.run(steps, measure or self.measure, add, settle, longest)
 
     def estimate(self, final: bool = False) -> Estimate:
-        estimate = self._energies.estimate(self.team, self.parameter_samples)
+        estimate = self._energies.estimate(self.team)
         if final:
             estimate = replace(estimate, extras={"blocking": self._energies.blocking(self.team)})
-        allowance = parameter_allowance(estimate.samples, self.parameter_samples)
         for accumulator in self._accumulators:
-            estimate = accumulator.amended(estimate, allowance, self.team, final)
-        return estimate
+            estimate = accumulator.amended(estimate, self.team, final)
+        return self.parameter_noise.added_to(estimate)
 
     def twist_energies(self) -> np.ndarray:
         return self._energies.twist_energies(self.team)
@@ -77,10 +77,10 @@ def produce(
     goal: Goal,
     progress: Progress,
     begun: Tally | None = None,
-    parameter_samples: float = np.inf,
+    parameter_noise: ParameterNoise | None = None,
     force_terms: Sequence[ForceTerm] = (),
 ) -> Sampled:
     """`begun` holds samples of this same wavefunction that count towards the goal."""
     tally = begun or Tally(sampler, goal.with_forces, force_terms)
-    tally.parameter_samples = parameter_samples
+    tally.parameter_noise = parameter_noise or ParameterNoise()
     return sample_until(tally, goal, sampler.team, progress, begun is not None)

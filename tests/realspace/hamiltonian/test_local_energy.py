@@ -13,6 +13,7 @@ from qmcforce.realspace.sampling.warp import warp_fractions
 from qmcforce.realspace.vmc.energy import EnergySums, slope_columns
 from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.forms.conversion import Target, convert
+from tests.forms import normal
 from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
 
 CELLS = [
@@ -99,6 +100,52 @@ def test_adjoint_by_the_parameters_of_the_antisymmetric_part(name):
     direction /= np.linalg.norm(direction)
     expected = derivative(lambda h: probe.with_form(parametrisation.form(h * direction)).log_psi())
     assert gradient @ direction == pytest.approx(reading.batch.weights[0] @ expected, rel=1e-6)
+
+
+FORMS = ["water", "radical with p projector", "twisted cell", *OTHER_FORMS]
+
+
+def _mixing(probe, seed):
+    """A random change L of the orbitals into one another, of their own kind of numbers."""
+    return normal(np.random.default_rng(seed), np.iscomplexobj(probe.orbitals), *probe.orbitals.shape) / 30
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_adjoints_by_orbitals_that_follow_the_nuclei(name):
+    probe = Probe.named(name)
+    reading, (orbitals,), mixing = probe.run(), probe.parameters.orbitals, _mixing(probe, 5)
+    system, batch = reading.model.system, reading.batch
+    form = orbitals.form_or_default(system.n_up, system.n_down)
+    change = form.tables(reading.model.to_functions(orbitals) @ mixing).by_function
+    log, product = np.einsum("ksfow,sfo->kw", batch.following_sums, change).real / batch.weights
+
+    def moved(h):
+        return probe.with_orbitals(probe.orbitals + h * probe.orbitals @ mixing)
+
+    assert_close(log, derivative(lambda h: moved(h).log_psi()))
+    assert_close(product - 2 * batch.energies[0] * log, derivative(lambda h: moved(h).energies()), 1e-5)
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_the_way_towards_a_nearby_form_changes_it_by_as_much_but_for_a_factor(name):
+    probe = Probe.named(name)
+    (orbitals,), mixing, system = probe.parameters.orbitals, _mixing(probe, 6), probe.system()
+    form = orbitals.form_or_default(system.n_up, system.n_down)
+
+    def other(h):
+        return form.rotated(np.eye(len(mixing)) + h * mixing)
+
+    # Two sets of walkers, whose means of the change in ln|Ψ| have that factor in common.
+    found, expected = [], []
+    for own in (probe, probe.changed(electrons=probe.electrons + 0.3)):
+        reading = own.run()
+        way = derivative(lambda h, at=reading: form.towards(other(h), at.model.to_functions(orbitals)))
+        weights = reading.batch.weights[0]
+        found.append(np.vdot(reading.batch.orbital_sums[0], way).real / weights.sum())
+        expected.append(
+            np.average(derivative(lambda h, at=own: at.with_form(other(h)).log_psi()), weights=weights)
+        )
+    assert found[0] - found[1] == pytest.approx(expected[0] - expected[1], rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["water", "one core only", "overlapping cores", "twisted cell"])

@@ -80,7 +80,7 @@ def test_the_optimisers_samples_serve_the_response_along_a_trajectory():
     ("settings", "label", "solved"),
     [
         ({}, "", 6),
-        ({"samples": 27}, "", 5),
+        ({"samples": 27}, "", 6),
         ({"mean_field": "hf", "jastrow": False}, "", 0),
         ({"basis": "sto-3g", "spin": 2}, "", 0),
         ({"orbital_response": False}, "frozen-orbitals", 0),
@@ -120,9 +120,9 @@ def run(samples):
     results = {{name: calculator.results[name].tolist() for name in ("forces", "forces_covariance")}}
     return results | {{"solved": calculator.diagnostics["response_right_hand_sides"]}}
 
-runs = [run(100_001), run(61)]
-OrbitalResponse.is_cheap = lambda *_: True
-everyone = world().gather([*runs, run(61)])
+runs = [run(100_001), run(16)]
+OrbitalResponse.is_cheap = lambda *_: False
+everyone = world().gather([*runs, run(16)])
 if world().is_root:
     print(json.dumps(everyone))
 """
@@ -135,8 +135,8 @@ def test_ranks_share_the_table_and_the_z_vectors():
     assert process.returncode == 0, process.stderr
     first, second = json.loads(process.stdout)
     assert first == second
-    long, by_z_vectors, by_table = first
-    assert [run["solved"] for run in first] == [12, 9, 12]
+    long, by_table, by_z_vectors = first
+    assert [run["solved"] for run in first] == [12, 12, 1 + 16]
     _check_slopes(long, 4)
     for name in ("forces", "forces_covariance"):
         np.testing.assert_allclose(by_z_vectors[name], by_table[name], atol=1e-3 * np.max(by_table[name]))

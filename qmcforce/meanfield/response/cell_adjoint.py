@@ -1,0 +1,141 @@
+"""The reverse sweep through the periodic LDA at fixed coefficients and a fixed field.
+
+The 3N coordinates come first, and then the six strains, of which an off-diagonal one moves both its elements.
+The mesh and the twist are strained with the cell, and each atom's sphere moves with it rigidly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from qmcforce.meanfield.lattice_integrals import VOIGT, overlap_and_kinetic_slopes
+from qmcforce.meanfield.periodic_lda import PeriodicLda
+
+_POINTS_AT_ONCE = 192
+
+
+class FixedState(NamedTuple):
+    orbitals: np.ndarray  # (n_ao, orbitals)
+    occupations: np.ndarray  # (filled,) of the first ones, for one spin
+    density: np.ndarray  # (points,) of one spin
+    field: np.ndarray  # (points,)
+
+    @property
+    def filled(self) -> np.ndarray:
+        return self.orbitals[:, : len(self.occupations)]
+
+
+class Seeds(NamedTuple):
+    """Each row asks for the slopes of Re Σ (fock* H + overlap* S) + ∫ density n, for one spin's density n."""
+
+    fock: np.ndarray  # (rows, orbitals, filled)
+    overlap: np.ndarray
+    density: np.ndarray  # (rows, points)
+
+
+class _Patch(NamedTuple):
+    """Some points of the mesh, or the sphere of one atom."""
+
+    points: np.ndarray
+    offsets: np.ndarray
+    weighted_potential: np.ndarray
+    of_mesh: slice | None = None
+    atom: int = 0
+
+
+class CellAdjoint:
+    def __init__(self, model: PeriodicLda, state: FixedState, precision: type) -> None:
+        self._model, self._state, self._precision = model, state, precision
+        self._two_centre = overlap_and_kinetic_slopes(model.cell, model.kpoint)
+        self._times_filled = self._two_centre @ state.filled
+
+    def slopes(self, seeds: Seeds) -> np.ndarray:
+        """(rows, 3N + 6)."""
+        of_overlap, of_fock = (self._state.orbitals @ own for own in (seeds.overlap, seeds.fock))
+        on_points, densities = self._of_moving_functions(of_fock, seeds.density)
+        return self._of_two_centres([of_overlap, of_fock]) + on_points + self._of_potentials(densities)
+
+    def _of_two_centres(self, partners: list[np.ndarray]) -> np.ndarray:
+        """Of ⟨ψ|S|φ⟩ and ⟨ψ|T|φ⟩, given the coefficients (rows, n_ao, filled) of the two sets of ψ."""
+        rows, size, filled = len(partners[0]), self._model.cell.nao, self._state.filled
+        by_function, strain = np.zeros((rows, 3, size)), np.zeros((rows, 6))
+        for own, tables, times_filled in zip(partners, self._two_centre, self._times_filled, strict=True):
+            moved = (tables[:3].reshape(-1, size) @ np.hstack(list(own))).reshape(3, size, rows, -1)
+            by_function -= np.einsum(
+                "xmki,mi->kxm", moved.view(float), np.ascontiguousarray(filled).view(float)
+            )
+            by_function -= np.einsum("kmi,xmi->kxm", own.view(float), times_filled[:3].view(float))
+            strain += own.view(float).reshape(rows, -1) @ times_filled[3:].view(float).reshape(6, -1).T
+        starts = self._model.cell.aoslice_by_atom()[:, 2]
+        return _joined(np.add.reduceat(by_function, starts, axis=2).mT, strain)
+
+    def _of_moving_functions(
+        self, partners: np.ndarray, of_density: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of ⟨ψ|V|φ⟩ and the density, through the basis at each point. Also Re Σ ψ*φ on the mesh."""
+        model, real, (rows, _, n) = self._model, self._precision, partners.shape
+        number = np.result_type(real, np.complex64 if model.kpoint.any() else np.float32)
+        # The filled orbitals, and then each row's ψ for them, with the orbital's index first.
+        both = np.concatenate([self._state.filled[..., None], partners.transpose(1, 2, 0)], axis=2)
+        both = (model.tables.expansion @ both.reshape(len(both), -1)).astype(number).reshape(-1, n, 1 + rows)
+        size, filled_bar = len(both), both[..., 0].conj()
+        partners_bar = both[..., 1:].conj().mT.reshape(-1, n)
+        of_density = (2 * model.weight * of_density).astype(real)
+        occupations: np.ndarray = self._state.occupations.astype(real)[:, None]
+
+        by_function, spheres = np.zeros((size, rows, 9)), np.zeros((rows, model.cell.natm, 3))
+        densities = np.empty(of_density.shape)
+        for patch in self._patches():
+            table = model.tables.slopes(patch.points, patch.offsets, real)
+            orbitals = (both.reshape(size, -1).T @ table[:, 0]).reshape(n, 1 + rows, -1)
+            weighted = orbitals * patch.weighted_potential.astype(real)
+            if patch.of_mesh:
+                products = np.einsum("ikp,ip->kp", orbitals[:, 1:].view(real), orbitals[:, 0].view(real))
+                densities[:, patch.of_mesh] = (
+                    products if number == real else products[:, ::2] + products[:, 1::2]
+                )
+                weighted[:, 1:] += (occupations * orbitals[:, 0])[:, None] * of_density[:, patch.of_mesh]
+            values_bar = (filled_bar @ weighted[:, 1:].reshape(n, -1)).reshape(size, rows, -1)
+            values_bar += (partners_bar @ weighted[:, 0]).reshape(values_bar.shape)
+            share = values_bar.view(real) @ table[:, 1:].view(real).mT
+            by_function += share
+            if not patch.of_mesh:
+                spheres[:, patch.atom] = share[..., :3].sum(axis=0, dtype=float)
+        by_atom = np.add.reduceat(by_function[..., :3], model.tables.first_functions).swapaxes(0, 1)
+        return _joined(spheres - by_atom, by_function[..., 3:].sum(axis=0)), densities
+
+    def _patches(self) -> Iterator[_Patch]:
+        model = self._model
+        potential = model.weight * (model.external + self._state.field)
+        for first in range(0, len(model.points), _POINTS_AT_ONCE):
+            own = slice(first, first + _POINTS_AT_ONCE)
+            yield _Patch(model.points[own], np.zeros_like(model.points[own]), potential[own], of_mesh=own)
+        for atom, (points, centre) in enumerate(
+            zip(model.core_points, model.cell.atom_coords(), strict=True)
+        ):
+            yield _Patch(points, points - centre, model.core_weights[atom], atom=atom)
+
+    def _of_potentials(self, densities: np.ndarray) -> np.ndarray:
+        """Of ∫ densities V, through the spread nuclei, the Coulomb kernel and the volume."""
+        model, state, rows = self._model, self._state, len(densities)
+        transforms = fft.ifftn(densities.reshape(rows, *model.mesh), axes=(1, 2, 3)).reshape(rows, -1)
+        (x, y, z), charges, waves = model.atom_phases, model.cell.atom_charges(), model.wavevectors.T
+        across, pull = (y[:, None] * z).reshape(-1, len(charges)), -1j * model.nucleus * waves
+        by_planes = ((own * pull).reshape(-1, len(across)) @ across for own in transforms)
+        nuclei = np.array([(charges * x * own.reshape(3, *x.shape)).real.sum(axis=1).T for own in by_planes])
+
+        of_coulomb, of_nucleus = model.transform_slopes()
+        by_square = of_nucleus * model.structure_factor(charges)
+        by_square += 2 * model.weight * of_coulomb * fft.fftn(state.density.reshape(model.mesh)).ravel()
+        squares = np.array([-2 * (1 + (a != b)) * waves[a] * waves[b] for a, b in VOIGT])
+        strain = (transforms * by_square).real @ squares.T
+        strain[:, :3] += model.weight * (densities @ state.field)[:, None]
+        return _joined(nuclei, strain)
+
+
+def _joined(by_atom: np.ndarray, strain: np.ndarray) -> np.ndarray:
+    return np.hstack([by_atom.reshape(len(strain), -1), strain])

@@ -1,0 +1,95 @@
+"""A wavefunction that follows the nuclei in a cell: what is optimised, and the ledger of its work."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.linalg
+from ase.build import molecule
+
+from qmcforce.calculators import QMC
+from qmcforce.realspace.method.starting import usual_optimisation
+from qmcforce.realspace.parameters import form_from_tree
+from qmcforce.settings import Settings
+from qmcforce.system import System
+from support.cases import TRICLINIC, hydrogen
+
+TWIST = (0.25, 0.1, -0.3)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "expected"),
+    [
+        (hydrogen(4, 1.6, seed=1), {}, "jastrow"),
+        (hydrogen(4, 1.6, seed=1), {"twists": (2, 1, 1), "compute_forces": False}, "jastrow"),
+        (hydrogen(3, 1.6, seed=1), {}, "all"),
+        (molecule("H2"), {}, "all"),
+        *(
+            (hydrogen(4, 1.6, seed=1), own, "all")
+            for own in (
+                {"method": "lrdmc"},
+                {"ansatz": "agp"},
+                {"mean_field": "pbe"},
+                {"ecp": "ccecp"},
+                {"jastrow": False},
+                {"orbital_response": False},
+                {"optimize_basis": True},
+            )
+        ),
+    ],
+)
+def test_orbitals_stay_frozen_only_where_their_response_is_exact(atoms, settings, expected):
+    settings = Settings.create(**settings)
+    assert usual_optimisation(System.from_atoms(atoms, settings), settings, None) == expected
+
+
+def test_orbitals_that_were_optimised_go_on_being_optimised():
+    atoms = hydrogen(2, 1.8, seed=1)
+    atoms.calc = QMC(samples=256, seed=1, threads=1)
+    chosen = []
+    for optimize in (None, "all", None):
+        atoms.calc.set(optimize=optimize)
+        atoms.get_forces()
+        chosen.append(atoms.calc.diagnostics["optimize"])
+        assert atoms.calc.results["forces_approximation"] == ""
+    assert chosen == ["jastrow", "all", "all"]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"optimize": "all"}, {"optimize": "all", "orbital_response": False}, {"ansatz": "agp"}],
+    ids=["frozen", "along the predictor", "at fixed orbitals", "geminal"],
+)
+def test_the_ledger_closes_the_balance_of_energy(settings, monkeypatch):
+    """ΔE + F̄·ΔR is the work of the parameters. They are spoilt and then mended slowly, to make it large."""
+    atoms = hydrogen(4, 1.7, seed=1, shape=TRICLINIC)
+    atoms.calc = calculator = QMC(twist=TWIST, samples=3000, seed=1, threads=1, **settings)
+    atoms.get_forces()
+    assert calculator.results["parameter_work"] == 0
+    calculator.set_state(_spoilt(calculator.get_state()))
+    monkeypatch.setattr("qmcforce.realspace.optimize.driver._TOLERATED_SIGNAL", np.inf)
+    monkeypatch.setattr("qmcforce.realspace.optimize.driver._LARGEST_GAIN", 0.3)
+    move, frames = np.random.default_rng(0).normal(0, 0.003, (4, 3)), []
+    for _ in range(6):
+        atoms.positions += move
+        atoms.get_forces()
+        frames.append(calculator.results)
+        calculator.set_state(calculator.get_state())
+    work = sum(np.sum((a["forces"] + b["forces"]) / 2 * move) for a, b in itertools.pairwise(frames))
+    expected = frames[-1]["energy"] - frames[0]["energy"] + work
+    error = np.hypot(frames[0]["energy_error"], frames[-1]["energy_error"])
+    assert expected < -10 * error
+    assert sum(frame["parameter_work"] for frame in frames[1:]) == pytest.approx(expected, abs=4 * error)
+
+
+def _spoilt(state):
+    """In the orbitals, if they are optimised, and otherwise in the Jastrow factor."""
+    parameters, rng = state["wavefunction"]["parameters"], np.random.default_rng(1)
+    (orbitals,) = parameters["orbitals"]
+    if (form := form_from_tree(orbitals)) is None:
+        parameters["jastrow"]["coefficients"][-3::-3][:3] += 0.12
+    else:
+        size = len(orbitals["mean_field"]["levels"])
+        generator = np.pad(rng.normal(0, 0.07, (6, 6)), (0, size - 6))
+        orbitals.update(form.rotated(scipy.linalg.expm(generator - generator.T)).to_tree())
+    return state
