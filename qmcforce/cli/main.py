@@ -31,6 +31,7 @@ SUBCOMMANDS = {
     "export": "write the frames of a run file as extended XYZ",
     "observe": "sample densities, correlations, spin and polarisation, or compare two wavefunctions",
     "ipi": "serve forces to i-PI",
+    "compile": "compile the kernels now, as before a batch job",
 }
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
