@@ -15,13 +15,18 @@ from qmcforce.kernels.compiling import EntryPoint
 from qmcforce.store.run_reader import read_run
 from support.cases import case
 
-CASES = {"water": (0.1, 300, 8), "h54": (0.3, 1500, 10)}  # force error, temperature and steps
+CASES = {  # the structure, force error, temperature and steps
+    "water": ("water", 0.1, 300, 8),
+    "h14": ("h14", 1.0, 5000, 40),
+    "h54-loose": ("h54", 1.0, 5000, 10),
+    "h54": ("h54", 0.3, 1500, 10),
+}
 PHASES = ("mean_field", "optimisation", "equilibration", "sampling")
 _SKIPPED = 3  # the first steps optimise from scratch, and then settle
 
 
 def measure(name: str, folder: Path) -> None:
-    error, temperature, steps = CASES[name]
+    system, error, temperature, steps = CASES[name]
     compiled, marks = [0.0], []
     call, calculate = EntryPoint.__call__, QMC.calculate
 
@@ -34,7 +39,7 @@ def measure(name: str, folder: Path) -> None:
         marks.append((time.perf_counter(), compiled[0]))
         calculate(*arguments, **keywords)
 
-    case(name).write(structure := folder / f"{name}.extxyz")
+    case(system).write(structure := folder / f"{name}.extxyz")
     options = f"--temperature {temperature} --steps {steps} --target-force-error {error} --threads 1 --seed 0"
     with mock.patch.object(EntryPoint, "__call__", timed_call), mock.patch.object(QMC, "calculate", marked):
         command(["md", str(structure), "--output", str(folder / f"{name}.h5"), *options.split()])
@@ -43,7 +48,7 @@ def measure(name: str, folder: Path) -> None:
     whole, in_kernels = np.diff(marks[_SKIPPED:], axis=0).mean(axis=0)
     listed = " | ".join(f"{seconds:.3f}" for seconds in [*phases, whole - sum(phases), whole])
     print(
-        f"| {name}, {error} eV/Å | {listed} | "
+        f"| {system}, {error} eV/Å | {listed} | "
         f"{1 - (in_kernels + phases[0]) / whole:.1%} | {marks[1][0] - marks[0][0]:.0f} |"
     )
 

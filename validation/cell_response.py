@@ -20,7 +20,7 @@ FORCE_TOLERANCE, STRESS_TOLERANCE = 0.03, 1.0  # in eV/Å and GPa
 def twist(run: dict[str, Any]) -> bool:
     """Along the move and the strain in which the term is largest. It is far above the noise in both."""
     atoms = hydrogen(4, 1.9, seed=1, shape=TRICLINIC)
-    samples, stress_samples = 12_000_000, 1_000_000
+    samples, stress_samples = 8_000_000, 1_000_000
     atoms.calc = QMC(optimize="jastrow", samples=50_000, twist=(0.25, 0.1, -0.3), **run)
     atoms.get_forces()
     frozen = atoms.copy()

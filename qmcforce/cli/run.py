@@ -64,7 +64,15 @@ def execute(arguments: argparse.Namespace) -> int:
             print(f"seed {seed}", file=sys.stderr)
             print(results_json(calculator.results))
         elif team.is_root:
-            print(results_table(atoms, calculator.results, calculator.settings, seed, calculator.diagnostics))
+            print(
+                results_table(
+                    atoms,
+                    calculator.results,
+                    calculator.settings,
+                    seed,
+                    getattr(calculator, "diagnostics", None),
+                )
+            )
     return 0
 
 

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from qmcforce.settings import formerly_default
 from tests.compatibility.surface import surface
 
 RELEASED = json.loads((Path(__file__).parents[1] / "fixtures" / "surface-248fbcb.json").read_text())
@@ -19,8 +20,9 @@ def test_functions_and_methods_take_the_same_arguments():
             assert None not in [value for key, value in new["defaults"].items() if key not in old["defaults"]]
 
 
-def test_settings_keep_their_defaults():
-    assert RELEASED["settings"].items() <= PRESENT["settings"].items()
+def test_settings_keep_their_defaults_or_have_become_automatic():
+    present = PRESENT["settings"] | formerly_default(RELEASED["settings"], PRESENT["settings"])
+    assert RELEASED["settings"].items() <= present.items()
 
 
 def test_commands_keep_their_options():

@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms, units
@@ -19,6 +20,7 @@ from qmcforce.realspace.state.snapshot import Snapshot
 from qmcforce.runtime.parallel import Team
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.tree import load_tree
+from support.cases import hydrogen
 from support.ipi_server import read_properties, serve
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -122,6 +124,28 @@ def test_dynamics_with_lrdmc_resumes(tmp_path):
     after = read_run(output).frames
     assert_holds({name: values[:3] for name, values in after.items()}, before)
     assert after["diagnostics.carried"].tolist() == [0, 1, 1, 1]
+
+
+def test_a_run_that_began_when_all_was_the_default_goes_on_optimising_all(tmp_path):
+    """Its file says "all". The next frame is far from the last, so only that setting can decide it."""
+    cells = [hydrogen(2, r_s, seed=1) for r_s in (1.6, 2.2)]
+    words = ["label", str(tmp_path / "in.extxyz"), "--output", str(tmp_path / "run.h5"), "--resume"]
+    for count, more in ((1, ["--optimize", "all"]), (2, [])):
+        ase.io.write(words[1], cells[:count])
+        assert main([*words, *more, "--samples", "256", "--threads", "1"]) == 0
+    assert list(read_run(words[3]).frames["diagnostics.optimize"]) == ["all", "all"]
+
+
+def test_the_ledger_goes_on_from_a_stored_footing():
+    path = FIXTURES / "wavefunction-v1-footing.h5"
+    calculator = QMC(wavefunction=path, samples=512, seed=2, threads=1)
+    assert_holds(
+        calculator.get_state()["wavefunction"], load_tree(path, "qmcforce-wavefunction", 1)[1]["wavefunction"]
+    )
+    atoms = calculator.get_atoms()
+    atoms.positions[0, 0] += 0.01
+    atoms.get_forces()
+    assert 0 < abs(calculator.results["parameter_work"]) < 0.1
 
 
 def test_an_ipi_client_resumes_its_beads(tmp_path):

@@ -14,6 +14,7 @@ from qmcforce.calculators.qmc import last_evaluation
 from qmcforce.cli.main import main
 from qmcforce.errors import QMCWarning, RunError
 from qmcforce.realspace.optimize.driver import Optimiser
+from qmcforce.realspace.optimize.window import Window
 from qmcforce.realspace.sampling.pack import Pack
 from support.small_cells import (
     allowing_open_shells,
@@ -121,7 +122,7 @@ def test_an_optimiser_that_creeps_uphill_returns_its_best(monkeypatch):
     def spoilt_average(self):
         with monkeypatch.context() as patch:
             patch.setattr(Optimiser, "_bounded", lambda _, step: 0.012 * (np.arange(len(step.change)) == 9))
-            patch.setattr(Optimiser, "_is_level", lambda *_: False)
+            patch.setattr(Window, "is_level", lambda *_: False)
             return average(self)
 
     monkeypatch.setattr(Optimiser, "_average", spoilt_average)

@@ -26,6 +26,8 @@ from qmcforce.wavefunctions.forms.frames import symmetric_form
 
 # Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
 _LARGEST_MOVE, _LARGEST_STRAIN = 0.8, 0.15
+# A cell's frozen orbitals are solved anew, and its Jastrow factor suits any arrangement of the atoms.
+_LARGEST_MOVE_WITH_FROZEN_ORBITALS = 1.6
 # A coordinate this large, in bohr, is rounded to 1e-5.
 _RUNAWAY = 1e11
 
@@ -65,7 +67,9 @@ class Snapshot:
         return bool(np.abs(self._deformation(system) - np.eye(3)).max() < _LARGEST_STRAIN)
 
     def is_near(self, system: System) -> bool:
-        return self.cell_is_near(system) and self._displacements(system).max() < _LARGEST_MOVE
+        is_frozen = self.cell is not None and all(own.untouched for own in self.parameters.orbitals)
+        limit = _LARGEST_MOVE_WITH_FROZEN_ORBITALS if is_frozen else _LARGEST_MOVE
+        return self.cell_is_near(system) and self._displacements(system).max() < limit
 
     def distance(self, system: System) -> float:
         """The largest move of an atom or a cell vector, less a common shift and jumps across the cell."""
