@@ -16,6 +16,7 @@ from ase.calculators.calculator import PropertyNotImplementedError, all_changes
 from qmcforce import engine
 from qmcforce.calculators import _lockstep
 from qmcforce.calculators._ase_conventions import OUTPUT_ARGUMENTS, ConventionalCalculator, Log, Path
+from qmcforce.calculators._lda import LdaReference
 from qmcforce.calculators._saved_results import SavedResults, atoms_tree
 from qmcforce.calculators._starting_point import check_atoms, check_identity, with_restart, with_wavefunction
 from qmcforce.engine import FamilyState
@@ -275,6 +276,10 @@ class QMC(ConventionalCalculator):
             defaults, own = Settings().as_dict(), self.settings.as_dict()
             self.set(**{name: value for name, value in implied.items() if own[name] == defaults[name]})
         self.reset()
+
+    def _lda_reference(self, atoms: Atoms) -> LdaReference:
+        """What the integrators call for `reference="lda"`."""
+        return LdaReference(atoms, self._system, self.settings, self._team, self._threads)
 
     def _seed_streams(self) -> None:
         given = self.settings.seed

@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 
+from qmcforce.dynamics._beads import Beads, mean_over_beads
 from qmcforce.dynamics._checks import count, positive
-from qmcforce.dynamics._evaluation import calculator_of, checked, evaluate, holding
+from qmcforce.dynamics._evaluation import calculator_of
 from qmcforce.dynamics._kick import NoisyKick
 from qmcforce.dynamics._noise import Results
-from qmcforce.dynamics._reaching import SavedState, can_spawn, evaluate_side_by_side, spawn
+from qmcforce.dynamics._reaching import SavedState
+from qmcforce.dynamics._reference import split_forces
 from qmcforce.dynamics._ring import FreeRing
 from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
-
-_AVERAGED = (
-    "step_energies",
-    "energy",
-    "free_energy",
-    "forces",
-    "stress",
-    "variance",
-    "finite_size_energy",
-    "finite_size_pressure",
-    "parameter_work",
-)
 
 
 class PIOUD(ThermalIntegrator):
@@ -42,6 +31,10 @@ class PIOUD(ThermalIntegrator):
     The beads get their calculators from `atoms.calc.spawn(beads)` when this object is made, so evaluate
     `atoms` first to give them all one optimised wavefunction. A calculator without `spawn` is shared.
     ASE's mixers are copied for each bead, around what the calculators in them spawn.
+
+    A `reference`, which is a cheap ASE calculator or "lda", drives every step and bead. The atoms' own
+    calculator then supplies only its difference from that, at one step in `qmc_every`, on a smoothed ring of
+    `contracted_beads` beads. One bead is the centroid.
     """
 
     def __init__(
@@ -54,6 +47,9 @@ class PIOUD(ThermalIntegrator):
         friction: float = 0.02 / units.fs,
         rng: np.random.Generator | None = None,
         fixcm: bool = False,
+        reference: Any = None,
+        qmc_every: int = 1,
+        contracted_beads: int | None = None,
         **kwargs: Any,
     ) -> None:
         self.beads = count("beads", beads, least=1)
@@ -65,20 +61,19 @@ class PIOUD(ThermalIntegrator):
         self._ring = FreeRing(self.beads, self._kT, self.friction, timestep)
         self._kick = NoisyKick()
         self._scale_forces = self._projector / self._root_mass
-        self._shared = not can_spawn(calculator)
-        self.bead_calculators = [calculator] * self.beads if self._shared else spawn(calculator, self.beads)
-        if self.beads > 1:
-            self._noise_finder.warn_if_beads_must_share(calculator)
+        self._split = split_forces(
+            atoms, reference, qmc_every, self.beads, contracted_beads, self._noise_finder
+        )
+        self._dear = (
+            self._split.dear if self._split else Beads(atoms, calculator, self.beads, self._noise_finder)
+        )
+        self.bead_calculators = self._dear.calculators
         self.bead_results: list[Results] = []
-        self._images = [atoms.copy() for _ in range(self.beads)]
-        for image, own in zip(self._images, self.bead_calculators, strict=True):
-            image.calc = own
         # Mass-scaled and relative to the centroid, so that the ring follows if the caller moves the atoms.
         thermal = np.sqrt(self.beads * self._kT) * self.rng.standard_normal((self.beads, 3 * len(atoms)))
         self._internal_momenta = (thermal - thermal.mean(axis=0)) @ self._projector
         # Beads at one point would get one cached result, and so one noise, from a shared calculator.
         self._offsets = timestep / 2 * self._internal_momenta
-        self._running = False
 
     @property
     def bead_positions(self) -> np.ndarray:
@@ -111,17 +106,6 @@ class PIOUD(ThermalIntegrator):
         springs = self._ring.spring_frequency**2 * stretch / self.beads
         return float(self.degrees_of_freedom * self.beads * self._kT - springs) / 2
 
-    def irun(self, steps: int = 50) -> Iterator[bool]:
-        callers = self.atoms.calc
-        self._running = True
-        try:
-            if self._results:
-                self._show(self._results)
-            yield from super().irun(steps)
-        finally:
-            self._running = False
-            self.atoms.calc = callers
-
     def todict(self) -> dict[str, Any]:
         return super().todict() | {"friction": self.friction, "beads": self.beads}
 
@@ -140,49 +124,54 @@ class PIOUD(ThermalIntegrator):
         self.bead_results = list(state["bead_results"])
 
     def _calculators(self) -> list[Any]:
-        return self.bead_calculators[:1] if self._shared else self.bead_calculators
+        return self._split.calculators if self._split else self._dear.distinct_calculators
+
+    @property
+    def _holds_results(self) -> bool:
+        return True
 
     def _geometry(self) -> np.ndarray:
         return np.concatenate([*self.bead_positions, self.atoms.cell.array])
 
     def _evaluate(self) -> Results:
-        for image, positions in zip(self._images, self.bead_positions, strict=True):
-            image.positions = positions
-            image.cell.array[:] = self.atoms.cell.array
-        if not self._shared:
-            evaluate_side_by_side(self.bead_calculators, self._images)
-        self.bead_results = [self._evaluate_bead(image) for image in self._images]
-        results = _mean_over_beads(self.bead_results)
-        if self._running:
-            self._show(results)
-        return results
-
-    def _evaluate_bead(self, image: Atoms) -> Results:
-        if not self._shared and hasattr(type(image.calc), "evaluate_many"):
-            return checked(image.calc.results, len(image))
-        return evaluate(image, self._noise_finder)
-
-    def _show(self, results: Results) -> None:
-        self.atoms.calc = holding(self.atoms, results)
+        if self._split:
+            results, self.bead_results = self._evaluate_split(self._split, self.bead_positions)
+            return results
+        self.bead_results = self._dear.evaluate(self.bead_positions, self.atoms.cell.array)
+        return mean_over_beads(self.bead_results)
 
     def _bead_forces(self) -> np.ndarray:
         return np.array([results["forces"].ravel() for results in self.bead_results]) @ self._scale_forces.T
 
-    def _noise(self) -> np.ndarray | None:
-        if "forces_covariance" not in self._results:
+    def _noise(self, covariances: np.ndarray | None) -> np.ndarray | None:
+        if covariances is None:
             return None
-        covariances = np.array([results["forces_covariance"] for results in self.bead_results])
-        scaled = self._scale_forces @ covariances @ self._scale_forces.T
-        return self.dt**2 / (4 * self.beads * self._kT) * scaled
+        return (
+            self.dt**2
+            / (4 * self.beads * self._kT)
+            * (self._scale_forces @ covariances @ self._scale_forces.T)
+        )
+
+    def _kicked(self, momenta: np.ndarray) -> np.ndarray:
+        """The half kicks on either side of an evaluation share its noise, so they are damped as one."""
+        if (split := self._split) is None:
+            is_noisy = "forces_covariance" in self._results
+            covariances = (
+                np.array([own["forces_covariance"] for own in self.bead_results]) if is_noisy else None
+            )
+            return self._kick.apply(momenta, self.dt / 2 * self._bead_forces(), self._noise(covariances), 0.0)
+        half = self.dt / 2 * split.kick_forces.reshape(self.beads, -1) @ self._scale_forces.T
+        # Only the short ring's modes feel the noise, so only they are damped.
+        short, short_half = split.embedding.T @ momenta, split.embedding.T @ half
+        damped = self._kick.apply(short, short_half, self._noise(split.kick_covariances), 0.0)
+        return momenta + 2 * half + split.embedding @ (damped - short - 2 * short_half)
 
     def _move(self) -> None:
-        momenta = self._internal_momenta + self._scale_forces @ self.atoms.get_momenta().ravel()
-        # The half kicks on either side of an evaluation share its noise, so they are damped as one.
-        momenta = self._kick.apply(momenta, self.dt / 2 * self._bead_forces(), self._noise(), 0.0)
+        momenta = self._kicked(self._internal_momenta + self._scale_forces @ self.atoms.get_momenta().ravel())
         # The work is one bead's, and so is this kinetic energy.
         thermal = self.degrees_of_freedom * self.beads * self._kT
         momenta *= self._ledger.momentum_factor(self._results, thermal, self.friction * self.dt)
-        if message := self._kick.overdamping(self.dt):
+        if message := self._kick.overdamping(self.dt * (self._split.every if self._split else 1)):
             self._warn_once("overdamped", message)
         normal = self.rng.standard_normal((self.beads, 2, len(self._root_mass))) @ self._projector
         offsets, momenta = self._ring.advance(self._offsets, momenta, normal)
@@ -190,23 +179,3 @@ class PIOUD(ThermalIntegrator):
         self._offsets, self._internal_momenta = offsets - shift, momenta - momentum
         self.atoms.positions += (shift / self._root_mass).reshape(-1, 3)
         self.atoms.set_momenta((momentum * self._root_mass).reshape(-1, 3), apply_constraint=False)
-
-
-def _mean_over_beads(beads: list[Results]) -> Results:
-    """Means, with the errors of means of independent values."""
-    mean: Results = {}
-    for name in beads[0]:
-        if any(name not in results for results in beads):
-            continue
-        values = [results[name] for results in beads]
-        if name in _AVERAGED:
-            mean[name] = sum(values) / len(beads)
-        elif name.endswith("_error"):
-            mean[name] = np.sqrt(sum(value**2 for value in values)) / len(beads)
-        elif name.endswith("_covariance"):
-            mean[name] = sum(values) / len(beads) ** 2
-        elif name == "samples":
-            mean[name] = sum(values)
-        elif isinstance(values[0], str):
-            mean[name] = max(values, key=len)
-    return mean

@@ -18,9 +18,7 @@ class FreeRing:
     def __init__(self, beads: int, kT: float, friction: float, timestep: float) -> None:
         self.spring_frequency = beads * kT / HBAR
         index = np.arange(beads)
-        angles = 2 * np.pi * np.outer(index, index) / beads
-        # The Hartley transform: real, symmetric and its own inverse.
-        self._modes = (np.cos(angles) + np.sin(angles)) / np.sqrt(beads)
+        self._modes = _normal_modes(beads)
         frequencies = 2 * self.spring_frequency * np.sin(np.pi * index / beads)
         steps = [oscillator_step(omega, max(friction, 2 * omega), timestep) for omega in frequencies]
         self._drift = np.array([drift for drift, _ in steps])
@@ -30,6 +28,20 @@ class FreeRing:
         """New positions and momenta, each (beads, 3N), from standard `normal` numbers (beads, 2, 3N)."""
         phase = np.stack([self._modes @ positions, self._modes @ momenta], axis=1)
         return self._modes @ (self._drift @ phase + self._spread @ normal).swapaxes(0, 1)
+
+
+def _normal_modes(beads: int) -> np.ndarray:
+    """The Hartley transform: real, symmetric and its own inverse."""
+    angles = 2 * np.pi * np.outer(np.arange(beads), np.arange(beads)) / beads
+    return (np.cos(angles) + np.sin(angles)) / np.sqrt(beads)
+
+
+def embedding(beads: int, contracted: int) -> np.ndarray:
+    """(beads, contracted) with orthonormal columns. It gives a short ring's modes to a long one's lowest."""
+    index = np.arange(contracted)
+    return _normal_modes(beads)[
+        :, np.where(2 * index <= contracted, index, index - contracted)
+    ] @ _normal_modes(contracted)
 
 
 def oscillator_step(frequency: float, friction: float, time: float) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,9 @@ from ase import Atoms, units
 
 from qmcforce.dynamics._checks import positive
 from qmcforce.dynamics._kick import NoisyKick
+from qmcforce.dynamics._noise import Results
 from qmcforce.dynamics._reaching import SavedState
+from qmcforce.dynamics._reference import split_forces
 from qmcforce.dynamics._thermal import ThermalIntegrator
 from qmcforce.errors import InputError
 
@@ -24,6 +26,10 @@ class SecondOrderLangevin(ThermalIntegrator):
     The atoms rest where the forces were evaluated, half-way through a step. There, and in the momenta, the
     variance of a mode of frequency ω is too large by 1 / (1 − ω² timestep² / 4). In
     `whole_step_positions` it is exact, at any noise and friction.
+
+    A `reference`, which is a cheap ASE calculator or "lda", drives every step. The atoms' own calculator then
+    supplies only its difference from that, at one step in `qmc_every`. While such a run lasts, `atoms.calc`
+    answers with the reference plus the last difference; afterwards it is the caller's calculator again.
     """
 
     def __init__(
@@ -35,12 +41,15 @@ class SecondOrderLangevin(ThermalIntegrator):
         friction: float = 0.02 / units.fs,
         rng: np.random.Generator | None = None,
         fixcm: bool = False,
+        reference: Any = None,
+        qmc_every: int = 1,
         **kwargs: Any,
     ) -> None:
         self.friction = positive("friction", friction, or_zero=True)
         timestep = positive("timestep", timestep)
         temperature_K = positive("temperature_K", temperature_K, or_zero=True)
         super().__init__(atoms, timestep, temperature_K, rng, fixcm, **kwargs)
+        self._split = split_forces(atoms, reference, qmc_every, None, None, self._noise_finder)
         self._kick = NoisyKick()
         self._scale_forces = self._projector / self._root_mass
 
@@ -62,26 +71,35 @@ class SecondOrderLangevin(ThermalIntegrator):
     def _momenta(self) -> np.ndarray:
         return self._scale_forces @ self.atoms.get_momenta().ravel()
 
+    def _evaluate(self) -> Results:
+        return (
+            self._evaluate_split(self._split, self.atoms.positions[None])[0]
+            if self._split
+            else super()._evaluate()
+        )
+
     def _move(self) -> None:
         added = np.tanh(self.friction * self.dt / 2)
         random = self._projector @ self.rng.standard_normal(len(self._root_mass))
-        half_kick = self.dt / 2 * self._scale_forces @ self._results["forces"].ravel()
+        forces = self._split.kick_forces if self._split else self._results["forces"]
+        half_kick = self.dt / 2 * self._scale_forces @ forces.ravel()
         half_kick += np.sqrt(self._kT * added) * random
         momenta = self._kick.apply(self._momenta()[None], half_kick[None], self._noise(), added)[0]
         momenta *= self._ledger.momentum_factor(
             self._results, self.degrees_of_freedom * self._kT, self.friction * self.dt
         )
-        if message := self._kick.overdamping(self.dt):
+        if message := self._kick.overdamping(self.dt * (self._split.every if self._split else 1)):
             self._warn_once("overdamped", message)
         self.atoms.set_momenta((momenta * self._root_mass).reshape(-1, 3), apply_constraint=False)
         self.atoms.positions += self.dt * (momenta / self._root_mass).reshape(-1, 3)
 
     def _noise(self) -> np.ndarray | None:
-        covariance = self._results.get("forces_covariance")
+        covariance = self._split.kick_covariances if self._split else self._results.get("forces_covariance")
         if covariance is None or not covariance.any():
             return None
         if self._kT == 0:
             raise InputError(
                 "temperature_K must be positive when the forces are noisy; NoisyRelax finds minima"
             )
-        return (self.dt**2 / (4 * self._kT) * self._scale_forces @ covariance @ self._scale_forces.T)[None]
+        scaled = self.dt**2 / (4 * self._kT) * self._scale_forces @ covariance @ self._scale_forces.T
+        return scaled.reshape(1, *self._projector.shape)

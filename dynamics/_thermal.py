@@ -19,10 +19,12 @@ from qmcforce.dynamics._evaluation import (
     calculator_of,
     default_communicator,
     evaluate,
+    holding,
 )
 from qmcforce.dynamics._ledger import WorkLedger
 from qmcforce.dynamics._noise import NoiseFinder, Results
 from qmcforce.dynamics._reaching import SavedState, restore, seed_of, state_of
+from qmcforce.dynamics._reference import SplitForces
 from qmcforce.errors import InputError, QMCWarning
 
 
@@ -63,6 +65,9 @@ class ThermalIntegrator(MolecularDynamics):
         self._warned: set[str] = set()
         self._noise_finder = NoiseFinder()
         self._ledger = WorkLedger()
+        self._split: SplitForces | None = None
+        self._moves_made = 0  # unlike `nsteps`, it counts those of a bare `step` too
+        self._running = False
 
     @property
     def temperature_K(self) -> float:
@@ -86,6 +91,16 @@ class ThermalIntegrator(MolecularDynamics):
     def irun(self, steps: int = 50) -> Iterator[bool]:
         """Take `steps` more steps, yielding before the first and after each whether all are done."""
         self.max_steps = self.nsteps + count("steps", steps, least=0)
+        callers, self._running = self.atoms.calc, self._holds_results
+        try:
+            if self._results:
+                self._show()
+            yield from self._steps()
+        finally:
+            if self._holds_results:
+                self._running, self.atoms.calc = False, callers
+
+    def _steps(self) -> Iterator[bool]:
         self._ensure_evaluated()
         if not self._started:
             self._started = True
@@ -107,16 +122,22 @@ class ThermalIntegrator(MolecularDynamics):
         """Move, and evaluate the forces there. If that fails, the atoms go back to where they were."""
         self._ensure_evaluated()
         positions, momenta = self.atoms.get_positions(), self.atoms.get_momenta()
+        self._moves_made += 1
         try:
             self._move()
             self._ensure_evaluated()
         except BaseException:
+            self._moves_made -= 1
             self.atoms.positions = positions
             self.atoms.set_momenta(momenta, apply_constraint=False)
             raise
 
     def todict(self) -> dict[str, Any]:
-        return super().todict() | {"temperature_K": self.temperature_K, "fixcm": self.fixcm}
+        return (
+            super().todict()
+            | {"temperature_K": self.temperature_K, "fixcm": self.fixcm}
+            | ({"qmc_every": self._split.every} if self._split else {})
+        )
 
     def get_state(self) -> SavedState:
         """All that `set_state` needs to continue bit for bit, the calculator's own state included."""
@@ -128,13 +149,21 @@ class ThermalIntegrator(MolecularDynamics):
             "evaluated_at": self._evaluated_at,
             # As text, because the generator's integers are wider than any array type.
             "rng": json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist),
+            "moves_made": self._moves_made,
+            "split": self._split and self._split.get_state(),
             "ledger": self._ledger.get_state(),
             "calculators": [state_of(calculator) for calculator in self._calculators()],
         }
 
     def set_state(self, state: SavedState) -> None:
         """Continue from `get_state` of an integrator that was made with the same arguments."""
-        self.nsteps = int(state["steps"])
+        if (state.get("split") is None) != (self._split is None):
+            raise InputError(
+                "a state can only be continued with a reference if it was made with one, and not otherwise"
+            )
+        if self._split:
+            self._split.set_state(state["split"])
+        self.nsteps, self._moves_made = int(state["steps"]), int(state.get("moves_made") or 0)
         self.atoms.positions = state["positions"]
         self.atoms.set_momenta(state["momenta"], apply_constraint=False)
         self.rng.bit_generator.state = json.loads(state["rng"])
@@ -153,7 +182,22 @@ class ThermalIntegrator(MolecularDynamics):
         raise NotImplementedError
 
     def _calculators(self) -> list[Any]:
-        return [calculator_of(self.atoms)]
+        return self._split.calculators if self._split else [calculator_of(self.atoms)]
+
+    @property
+    def _holds_results(self) -> bool:
+        """Whether observers get the results from a stand-in, since the calculator is not at the atoms."""
+        return self._split is not None
+
+    def _show(self) -> None:
+        if self._running:
+            self.atoms.calc = holding(self.atoms, self._results)
+
+    def _evaluate_split(self, split: SplitForces, positions: np.ndarray) -> tuple[Results, list[Results]]:
+        found = split.evaluate(positions, self.atoms.cell.array, self._moves_made, bool(self.atoms.pbc.all()))
+        if message := split.resonance(self.dt):
+            self._warn_once("resonance", message)
+        return found
 
     def _geometry(self) -> np.ndarray:
         return np.concatenate([self.atoms.positions, self.atoms.cell.array])
@@ -166,6 +210,7 @@ class ThermalIntegrator(MolecularDynamics):
         if calculator is not self._evaluated_by or not np.array_equal(geometry, self._evaluated_at):  # type: ignore[arg-type]
             self._results = self._evaluate()
             self._evaluated_at, self._evaluated_by = geometry, calculator
+            self._show()
 
     def _make_projector(self, weights: np.ndarray) -> np.ndarray:
         """The projector on allowed motion, in coordinates where the centre of mass is Σ weights · x."""

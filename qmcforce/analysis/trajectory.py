@@ -28,6 +28,7 @@ _RECORDED = (
     "pressure",
     "parameter_work",
     "compensated_work",
+    "difference_force",
 )
 _CORRECTIONS = ("finite_size_energy", "finite_size_pressure")
 # The quantities that decide the cut, and are tested for drift.
@@ -66,7 +67,12 @@ def analyse(
         raise InputError(f"longest_bond must be positive, not {longest_bond}")
     structures = _structures(path, run)
     series = _thermodynamics(run) | _molecules(run, structures, longest_bond)
-    if method == "langevin2" and (heating := stray_heating(path, run)):
+    # The impulses of a run with a reference are not in its frames.
+    if (
+        method == "langevin2"
+        and "reference" not in run.header["options"]
+        and (heating := stray_heating(path, run))
+    ):
         series["stray_heating_K"] = heating
     watched = {name: series[name] for name in WATCHED if name in series}
     if equilibration is None:

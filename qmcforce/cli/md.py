@@ -14,6 +14,9 @@ _FLAGS = {
     "friction_per_fs": "--friction",
     "step": "--step-length",
     "beads": "--beads",
+    "reference": "--reference",
+    "qmc_every": "--qmc-every",
+    "contracted_beads": "--contracted-beads",
 }
 
 
@@ -34,8 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("friction_per_fs", friction, "PER_FS", "the least friction; the noise adds to it (default: 0.02)"),
         ("step", number, "ANG", "langevin1: the RMS random move of a coordinate (default: 0.01)"),
         ("beads", count, "P", "pioud: the number of beads (default: 16)"),
+        ("qmc_every", count, "K", "with a reference: the steps from one QMC force to the next (default: 1)"),
+        ("contracted_beads", count, "P", "pioud with a reference: the beads that QMC sees (default: all)"),
     ):
         parser.add_argument(_FLAGS[name], dest=name, type=read, metavar=placeholder, help=explanation)
+    parser.add_argument(
+        "--reference", type=str.lower, choices=["lda"], help="cheap forces for every step and bead"
+    )
     parser.add_argument("--fixcm", action="store_true", help="hold the centre of mass still")
     add_calculator_options(parser)
 
@@ -45,7 +53,7 @@ def execute(arguments: argparse.Namespace) -> int:
     options |= INTEGRATORS[arguments.integrator].defaults
     for name, flag in _FLAGS.items():
         if (value := getattr(arguments, name)) is not None:
-            if name not in options:
+            if name not in (*options, *INTEGRATORS[arguments.integrator].optional):
                 raise InputError(f"{flag} does not apply to --integrator {arguments.integrator}")
             options[name] = value
     outcome = jobs.run(arguments, arguments.integrator, options)

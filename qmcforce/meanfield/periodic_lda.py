@@ -16,7 +16,7 @@ from qmcforce.meanfield import quadrature
 from qmcforce.meanfield.lattice_integrals import overlap_and_kinetic
 from qmcforce.meanfield.point_tables import PointTables
 from qmcforce.runtime.resources import require_memory
-from qmcforce.structure.images import wrapped
+from qmcforce.structure.pair_sums import screened_pairs
 from qmcforce.wavefunctions.lattice import images_within, make_lattice
 
 _COARSEST_SPACING = 0.4  # bohr
@@ -61,19 +61,32 @@ class PeriodicLda:
         self.values = self._basis_at(self.points)
 
     @functools.cached_property
-    def _nuclear_repulsion(self) -> float:
-        """Ewald's sum, split so that the mesh holds all its waves."""
-        lattice, charges = make_lattice(self.cell.lattice_vectors()), self._charges
-        split = self._cutoff / (2 * _EWALD_RANGE)
-        damped = self.coulomb * np.exp(-self._squares / (2 * split) ** 2)
-        waves = (
-            damped @ np.abs(self.structure_factor(charges)) ** 2 - np.pi * (charges.sum() / split) ** 2
-        ) / self.cell.vol
-        apart = wrapped(self.cell.atom_coords()[:, None] - self.cell.atom_coords(), lattice.vectors)
-        distances = np.linalg.norm(apart[:, :, None] + images_within(lattice, _EWALD_RANGE / split), axis=-1)
-        distances[distances == 0] = np.inf
-        pairs = charges @ (special.erfc(split * distances) / distances).sum(axis=2) @ charges
-        return float((waves + pairs) / 2 - split / np.sqrt(np.pi) * charges @ charges)
+    def nuclear_repulsion(self) -> tuple[float, np.ndarray, np.ndarray]:
+        """With its slopes by the positions and the strain. Ewald's sum is split so as to fit the mesh."""
+        lattice, charges, volume = make_lattice(self.cell.lattice_vectors()), self._charges, self.cell.vol
+        split, waves = self._cutoff / (2 * _EWALD_RANGE), self.wavevectors
+        images = images_within(lattice, _EWALD_RANGE / split)
+        energy, slopes, strain = screened_pairs(
+            lattice.vectors, images, split, self.cell.atom_coords(), np.outer(charges, charges)
+        )
+        damped, density = (
+            self.coulomb * np.exp(-self._squares / (2 * split) ** 2) / volume,
+            self.structure_factor(charges),
+        )
+        terms = damped * np.abs(density) ** 2 / 2
+        uniform = terms.sum() - np.pi * (charges.sum() / split) ** 2 / (2 * volume)
+        strain += (
+            waves.T * terms * (0.5 / split**2 + self.coulomb / (2 * np.pi))
+        ) @ waves - uniform * np.eye(3)
+        slopes += self.nuclear_slopes(damped * density.conj())
+        return float(energy + uniform - split / np.sqrt(np.pi) * charges @ charges), slopes, strain
+
+    def nuclear_slopes(self, weights: np.ndarray) -> np.ndarray:
+        """(atoms, 3) those of Re Σ_G weights × the nuclear charges' structure factor."""
+        x, y, z = self.atom_phases
+        across = (y[:, None] * z).reshape(-1, len(self._charges))
+        by_planes = (-1j * weights * self.wavevectors.T).reshape(-1, len(across)) @ across
+        return (self._charges * x * by_planes.reshape(3, *x.shape)).real.sum(axis=1).T
 
     @functools.cached_property
     def atom_phases(self) -> list[np.ndarray]:
@@ -104,7 +117,7 @@ class PeriodicLda:
     def field(self, orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarray, float]:
         potentials, energy = self.potentials(quadrature.spin_densities(self.values, orbitals, occupations))
         energy += 2 * np.vdot(orbitals * occupations.mean(axis=0), self._analytic @ orbitals).real
-        return potentials, float(energy + self._nuclear_repulsion)
+        return potentials, float(energy + self.nuclear_repulsion[0])
 
     def fock(self, field: np.ndarray) -> np.ndarray:
         weighted = self.weight * (self.external + field)

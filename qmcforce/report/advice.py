@@ -19,6 +19,8 @@ _MEANINGS = {
     "frozen-orbitals": "the orbitals were not optimised, which can bias forces by tenths of an eV/Å and "
     "the stress likewise; use optimize=all",
     "small-gap": "two orbitals nearly have one energy, so their response to each other was damped",
+    "between-qmc-steps": "it is the reference's plus the last difference, which is sound for averages",
+    "contracted-ring": "QMC sees a smoothed ring; raise --contracted-beads to see what that changes",
     "restricted-pairing": "the pairing function is held to a form that changes as the atoms move",
     "unconverged-optimisation": "the optimisation did not converge, so the forces may be biased",
     "dropped-basis-directions": "the basis is nearly dependent here; a more compact one avoids that",

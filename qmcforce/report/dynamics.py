@@ -11,12 +11,13 @@ from qmcforce.report import plots
 from qmcforce.report.content import Report, Table
 from qmcforce.store.run_reader import RecordedRun
 
-_UNITS = {"K": 1.0, "eV": 1.0, "meV": 1e-3, "GPa": units.GPa, "": 1.0}
+_UNITS = {"K": 1.0, "eV": 1.0, "meV": 1e-3, "eV/Å": 1.0, "GPa": units.GPa, "": 1.0}
 _QUANTITIES = {
     "temperature_K": ("Temperature", "K"),
     "stray_heating_K": ("Its part from stray heating by the forces", "K"),
     "parameter_work": ("Work of the wavefunction's changes, per step", "meV"),
     "compensated_work": ("What the integrator took out for that", "meV"),
+    "difference_force": ("RMS difference from the reference's forces", "eV/Å"),
     "energy": ("Potential energy", "eV"),
     "corrected_energy": ("Potential energy with the finite-size correction", "eV"),
     "kinetic_energy": ("Kinetic energy of the nuclei", "eV"),

@@ -9,12 +9,19 @@ class RunKind(NamedTuple):
     title: str
     # The options that an integrator takes beside the temperature, with their defaults.
     defaults: dict[str, Any]
+    # Those that are recorded only if they are given.
+    optional: tuple[str, ...] = ()
 
 
+_SPLIT = ("reference", "qmc_every")
 INTEGRATORS = {
-    "langevin2": RunKind("Langevin dynamics", {"timestep_fs": 0.5, "friction_per_fs": 0.02}),
+    "langevin2": RunKind("Langevin dynamics", {"timestep_fs": 0.5, "friction_per_fs": 0.02}, _SPLIT),
     "langevin1": RunKind("first-order Langevin dynamics", {"step": 0.01}),
-    "pioud": RunKind("path-integral dynamics", {"timestep_fs": 0.25, "friction_per_fs": 0.02, "beads": 16}),
+    "pioud": RunKind(
+        "path-integral dynamics",
+        {"timestep_fs": 0.25, "friction_per_fs": 0.02, "beads": 16},
+        (*_SPLIT, "contracted_beads"),
+    ),
 }
 # `movers.MOVERS` has the code for each.
 RUN_KINDS = INTEGRATORS | {"relax": RunKind("relaxation", {})}

@@ -61,7 +61,7 @@ def run_job(
     `get_state` and `set_state` for a resumed run to equal an undisturbed one.
     """
     team = world()
-    _check(job, steps)
+    _check(job, steps, make_calculator)
     mover = MOVERS[job.method]
     log = log if team.is_root else None
     description = {
@@ -146,14 +146,14 @@ def _dynamics(job: Job, atoms: Atoms, make_calculator: Callable[[int], Any], jou
     return dynamics
 
 
-def _check(job: Job, steps: int) -> None:
+def _check(job: Job, steps: int, make_calculator: Callable[[int, Any], Any]) -> None:
     """Refuse bad arguments before a file is made or a force computed."""
     if steps < 1:
         raise InputError(f"steps must be positive, not {steps}")
     if job.method not in MOVERS:
         raise InputError(f"unknown method {job.method!r}: choose from {', '.join(MOVERS)}")
     trial = job.atoms.copy()
-    trial.calc = SinglePointCalculator(trial)
+    trial.calc = make_calculator(0, None) if "reference" in job.options else SinglePointCalculator(trial)
     MOVERS[job.method].make(job.options, trial, 0)
 
 

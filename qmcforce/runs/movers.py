@@ -11,6 +11,7 @@ from ase.filters import FrechetCellFilter
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, NoisyRelax, SecondOrderLangevin
 from qmcforce.errors import InputError
+from qmcforce.runs.catalogue import INTEGRATORS
 from qmcforce.runs.frames import Frame, common_frame, diagnostics_of, with_pressure
 from qmcforce.store.tree import Tree
 
@@ -82,14 +83,16 @@ class _PathIntegral(Mover):
         return ring
 
     def frame(self, ring: PIOUD, atoms: Atoms) -> Frame:
-        frame = common_frame(ring, atoms) | diagnostics_of(ring.bead_calculators, per_bead=True)
+        frame = common_frame(ring, atoms) | diagnostics_of(
+            _at_work(ring, ring.bead_calculators), per_bead=True
+        )
         frame |= {
             "bead_positions": ring.bead_positions,
             "bead_momenta": ring.bead_momenta,
             "primitive_kinetic_energy": ring.get_primitive_kinetic_energy(),
         }
         for name in _PER_BEAD:
-            if name in ring.results:
+            if name in ring.results and name in ring.bead_results[0]:
                 frame[f"bead_{name}"] = np.array([results[name] for results in ring.bead_results])
         return _with_motion(frame, ring, atoms, ring.get_centroid_virial_kinetic_energy())
 
@@ -153,7 +156,8 @@ def _thermal(options: Tree, seed: int) -> dict[str, Any]:
 
 def _inertial(options: Tree, seed: int) -> dict[str, Any]:
     times = {"timestep": options["timestep_fs"] * units.fs, "friction": options["friction_per_fs"] / units.fs}
-    return _thermal(options, seed) | times
+    split = {name: options[name] for name in INTEGRATORS["pioud"].optional if name in options}
+    return _thermal(options, seed) | times | split
 
 
 def _with_momenta(dynamics: Any, atoms: Atoms) -> Any:
@@ -169,7 +173,13 @@ def _with_momenta(dynamics: Any, atoms: Atoms) -> Any:
 
 
 def _frame(dynamics: Any, atoms: Atoms) -> Frame:
-    return common_frame(dynamics, atoms) | diagnostics_of([atoms.calc], per_bead=False)
+    return common_frame(dynamics, atoms) | diagnostics_of(_at_work(dynamics, [atoms.calc]), per_bead=False)
+
+
+def _at_work(dynamics: Any, calculators: list[Any]) -> list[Any]:
+    """With a reference, the dear calculators work at some steps only, and `atoms.calc` is a stand-in."""
+    split = getattr(dynamics, "_split", None)
+    return calculators if split is None else split.dear.calculators if split.is_fresh else []
 
 
 def _with_motion(frame: Frame, dynamics: Any, atoms: Atoms, kinetic_energy: float) -> Frame:

@@ -21,7 +21,8 @@ class Impulses(np.random.Generator):
         return values
 
 
-def stationary_mean(atoms, make_dynamics, observe, decay_steps):
+def stationary_mean(atoms, make_dynamics, observe, decay_steps, period=1):
+    """An integrator whose steps differ repeats itself after `period` of them."""
     source = atoms.calc.rng = Impulses()
     # A nudge too small to count: a geometry that has not changed would not be evaluated again.
     atoms.positions += 1e-7
@@ -29,15 +30,18 @@ def stationary_mean(atoms, make_dynamics, observe, decay_steps):
     if hasattr(dynamics, "beads"):
         dynamics.bead_positions += 1e-7 * np.arange(dynamics.beads)[:, None, None]
     dynamics.run(0)
-    rest = dynamics.get_state()
-    source.drawn = 0
-    dynamics.run(1)
     total = 0.0
-    for chosen in range(source.drawn):
-        dynamics.set_state(rest)
-        atoms.calc.results = {}
-        source.drawn, source.chosen = 0, chosen
-        for _ in range(decay_steps):
-            dynamics.step()
-            total = total + observe(dynamics)
-    return total
+    for _ in range(period):
+        rest = dynamics.get_state()
+        source.drawn, source.chosen = 0, -1
+        dynamics.run(1)
+        next_rest = dynamics.get_state()
+        for chosen in range(source.drawn):
+            dynamics.set_state(rest)
+            atoms.calc.results = {}
+            source.drawn, source.chosen = 0, chosen
+            for _ in range(decay_steps):
+                dynamics.step()
+                total = total + observe(dynamics)
+        dynamics.set_state(next_rest)
+    return total / period

@@ -43,4 +43,4 @@ def test_values_and_gradients_at_points(basis, twist):
 
 def test_the_nuclear_repulsion():
     cell, kpoint = cell_of(*BASES[0])
-    assert PeriodicLda(cell, kpoint, 1)._nuclear_repulsion == pytest.approx(cell.energy_nuc(), abs=1e-6)
+    assert PeriodicLda(cell, kpoint, 1).nuclear_repulsion[0] == pytest.approx(cell.energy_nuc(), abs=1e-6)

@@ -16,6 +16,8 @@ from qmcforce.meanfield.lattice_integrals import VOIGT, overlap_and_kinetic_slop
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 
 _POINTS_AT_ONCE = 192
+# Single precision serves unless nearly dependent functions give an orbital a coefficient this large.
+_LARGE_COEFFICIENT = 100.0
 
 
 class FixedState(NamedTuple):
@@ -48,8 +50,10 @@ class _Patch(NamedTuple):
 
 
 class CellAdjoint:
-    def __init__(self, model: PeriodicLda, state: FixedState, precision: type) -> None:
-        self._model, self._state, self._precision = model, state, precision
+    def __init__(self, model: PeriodicLda, state: FixedState) -> None:
+        self._model, self._state = model, state
+        self.precision: type = np.float32 if np.abs(state.orbitals).max() < _LARGE_COEFFICIENT else np.float64
+        self.number = np.result_type(self.precision, np.complex64 if model.kpoint.any() else np.float32)
         self._two_centre = overlap_and_kinetic_slopes(model.cell, model.kpoint)
         self._times_filled = self._two_centre @ state.filled
 
@@ -77,8 +81,8 @@ class CellAdjoint:
         self, partners: np.ndarray, of_density: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of ⟨ψ|V|φ⟩ and the density, through the basis at each point. Also Re Σ ψ*φ on the mesh."""
-        model, real, (rows, _, n) = self._model, self._precision, partners.shape
-        number = np.result_type(real, np.complex64 if model.kpoint.any() else np.float32)
+        model, real, (rows, _, n) = self._model, self.precision, partners.shape
+        number = self.number
         # The filled orbitals, and then each row's ψ for them, with the orbital's index first.
         both = np.concatenate([self._state.filled[..., None], partners.transpose(1, 2, 0)], axis=2)
         both = (model.tables.expansion @ both.reshape(len(both), -1)).astype(number).reshape(-1, n, 1 + rows)
@@ -121,20 +125,21 @@ class CellAdjoint:
 
     def _of_potentials(self, densities: np.ndarray) -> np.ndarray:
         """Of ∫ densities V, through the spread nuclei, the Coulomb kernel and the volume."""
-        model, state, rows = self._model, self._state, len(densities)
+        model, rows = self._model, len(densities)
         transforms = fft.ifftn(densities.reshape(rows, *model.mesh), axes=(1, 2, 3)).reshape(rows, -1)
-        (x, y, z), charges, waves = model.atom_phases, model.cell.atom_charges(), model.wavevectors.T
-        across, pull = (y[:, None] * z).reshape(-1, len(charges)), -1j * model.nucleus * waves
-        by_planes = ((own * pull).reshape(-1, len(across)) @ across for own in transforms)
-        nuclei = np.array([(charges * x * own.reshape(3, *x.shape)).real.sum(axis=1).T for own in by_planes])
-
+        nuclei = np.array([model.nuclear_slopes(own * model.nucleus) for own in transforms])
         of_coulomb, of_nucleus = model.transform_slopes()
-        by_square = of_nucleus * model.structure_factor(charges)
-        by_square += 2 * model.weight * of_coulomb * fft.fftn(state.density.reshape(model.mesh)).ravel()
-        squares = np.array([-2 * (1 + (a != b)) * waves[a] * waves[b] for a, b in VOIGT])
-        strain = (transforms * by_square).real @ squares.T
-        strain[:, :3] += model.weight * (densities @ state.field)[:, None]
+        by_square = of_nucleus * model.structure_factor(model.cell.atom_charges())
+        by_square += 2 * model.weight * of_coulomb * fft.fftn(self._state.density.reshape(model.mesh)).ravel()
+        strain = (transforms * by_square).real @ squared_wavevector_slopes(model)
+        strain[:, :3] += model.weight * (densities @ self._state.field)[:, None]
         return _joined(nuclei, strain)
+
+
+def squared_wavevector_slopes(model: PeriodicLda) -> np.ndarray:
+    """(points, 6) dG²/dη."""
+    waves = model.wavevectors.T
+    return np.transpose([-2 * (1 + (a != b)) * waves[a] * waves[b] for a, b in VOIGT])
 
 
 def _joined(by_atom: np.ndarray, strain: np.ndarray) -> np.ndarray:

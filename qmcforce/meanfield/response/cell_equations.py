@@ -22,12 +22,10 @@ from qmcforce.meanfield.response.equations import NoResponse
 from qmcforce.meanfield.scf import fermi_occupations, least_residual
 from qmcforce.system import System
 
-# In hartree: many times what the mean field's solver leaves.
-_LARGEST_MISMATCH = 2e-3
+# Over the smearing. It is many times what the mean field's solver leaves.
+_LARGEST_MISMATCH = 0.1
 _EMPTY = 1e-6
 _TOLERANCE, _ROUGH_TOLERANCE, _MOST_ROUNDS, _HISTORY = 3e-4, 0.4, 60, 10
-# Single precision serves unless nearly dependent functions give an orbital a coefficient this large.
-_LARGE_COEFFICIENT = 100.0
 _ROWS_AT_ONCE = 33
 # The most numbers in an array over points, rows and filled orbitals.
 _BATCH_NUMBERS = 2**18
@@ -44,20 +42,20 @@ class CellEquations:
         assert isinstance(model, PeriodicLda)
         self._model, self._levels = model, field.levels
         orbitals = field.orbitals * phases.conj()[:, None]
-        occupations, self._softness, state_field = _solved_state(model, orbitals, field.levels, system)
-        self.n_filled = len(occupations)
-        self._real: type = np.float32 if np.abs(orbitals).max() < _LARGE_COEFFICIENT else np.float64
-        self._number = np.result_type(self._real, np.complex64 if kpoint.any() else np.float32)
+        state, by_spin, smearing = solved_state(model, orbitals, field.levels, system)
+        self._softness = -(by_spin * (1 - by_spin)).mean(axis=0) / smearing  # df/dε
+        self._adjoint, occupations, density = CellAdjoint(model, state), state.occupations, state.density
+        self.n_filled, self._real, self._number = (
+            len(occupations),
+            self._adjoint.precision,
+            self._adjoint.number,
+        )
         self._orbitals, self._values = orbitals.astype(self._number), model.values.astype(self._number)
-        filled = model.values @ orbitals[:, : self.n_filled]
-        self._filled, density = filled.astype(self._number), np.abs(filled) ** 2 @ occupations
+        self._filled = (model.values @ state.filled).astype(self._number)
         self._by_fock, self._by_overlap = _divided_differences(field.levels, occupations, self._softness)
         self._kernel = quadrature.exchange_correlation_kernel(density[None])[0, 0]
         self._hartree, self._screening = (
             _for_real_functions(own, model.mesh) for own in (2 * model.coulomb, model.screening)
-        )
-        self._adjoint = CellAdjoint(
-            model, FixedState(orbitals, occupations, density, state_field), self._real
         )
 
     def slopes(self, weights: np.ndarray, n_exact: int) -> np.ndarray:
@@ -144,22 +142,21 @@ def _extrapolated(values: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     return (least_residual(residuals @ residuals.mT)[:, None] @ values)[:, 0]
 
 
-def _solved_state(
+def solved_state(
     model: PeriodicLda, orbitals: np.ndarray, levels: np.ndarray, system: System
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Occupations f, df/dε and the field, at the smearing with which these orbitals are self-consistent."""
+) -> tuple[FixedState, np.ndarray, float]:
+    """With each spin's occupations, and the smearing with which these orbitals are self-consistent."""
     counts = tuple(dict.fromkeys((system.n_up, system.n_down)))
     for smearing in SMEARINGS:
         by_spin = np.array([fermi_occupations(levels, count, smearing) for count in counts])
         by_spin = by_spin[:, by_spin[0] > _EMPTY]
         filled = orbitals[:, : by_spin.shape[1]]
-        field = model.field(filled, by_spin)[0].mean(axis=0)
+        densities = quadrature.spin_densities(model.values, filled, by_spin)
+        field = model.potentials(densities)[0].mean(axis=0)
         residual = model.fock_times(field, filled) - model.overlap @ filled * levels[: filled.shape[1]]
-        if (
-            len(counts) == 2
-            or np.abs(orbitals.conj().T @ residual).max() < _LARGEST_MISMATCH * smearing / SMEARINGS[1]
-        ):
-            return by_spin.mean(axis=0), -(by_spin * (1 - by_spin)).mean(axis=0) / smearing, field
+        if len(counts) == 2 or np.abs(orbitals.conj().T @ residual).max() < _LARGEST_MISMATCH * smearing:
+            state = FixedState(orbitals, by_spin.mean(axis=0), densities.mean(axis=0), field)
+            return state, by_spin, smearing
     raise NoResponse("these orbitals do not solve the 'lda' mean field")
 
 

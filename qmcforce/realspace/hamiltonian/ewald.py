@@ -6,11 +6,10 @@ See Foulkes et al., RMP 73, 33 (2001), Sec. VIII B. A net charge gets a uniform 
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import erfc
 
 from qmcforce.kernels.lanes import zeros
 from qmcforce.realspace.hamiltonian.coulomb import Coulomb, CoulombScratch
-from qmcforce.structure.images import wrapped
+from qmcforce.structure.pair_sums import screened_pairs
 from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
 
@@ -26,7 +25,10 @@ def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n
     kappa = _DECAY / reach
     translations = images_within(lattice, reach)
     waves = make_plane_waves(lattice, half_space_indices(lattice, 2 * kappa * _DECAY))
-    constant, slopes, strain = _static_pairs(lattice, translations, kappa, positions, charges, n_electrons)
+    # Each electron meets its own images, just as a nucleus does.
+    products = np.outer(charges, charges)
+    products[0, 0] += n_electrons
+    constant, slopes, strain = screened_pairs(lattice.cell, translations, kappa, positions, products)
     weights = np.zeros(0)
     if lattice.periodic:
         volume, squared = abs(np.linalg.det(lattice.vectors)), (waves.vectors**2).sum(axis=1)
@@ -61,30 +63,3 @@ def _cheapest_reach(lattice: Lattice, n_electrons: int, n_atoms: int) -> float:
     n_pairs = n_electrons * (n_electrons / 2 + n_atoms)
     work = _PAIR_COST * n_pairs * n_images + (2 * n_electrons + n_atoms) * n_waves
     return float(reaches[np.argmin(work)]) * (1 - 1e-9)
-
-
-def _static_pairs(
-    lattice: Lattice,
-    translations: np.ndarray,
-    kappa: float,
-    positions: np.ndarray,
-    charges: np.ndarray,
-    n_electrons: int,
-) -> tuple[float, np.ndarray, np.ndarray]:
-    """Real-space terms among the nuclei and between each electron and its own images: energy and slopes."""
-    products = np.outer(charges, charges)
-    products[0, 0] += n_electrons
-    separations = wrapped(positions[:, None] - positions[None], lattice.cell)
-    energy, slopes, strain = 0.0, np.zeros_like(positions), np.zeros((3, 3))
-    for translation in translations:
-        d = separations - translation
-        r = np.linalg.norm(d, axis=-1)
-        strength = np.where(r > 0, products, 0)
-        r[r == 0] = 1
-        potential = strength * erfc(kappa * r) / r
-        tail = strength * 2 * kappa / np.sqrt(np.pi) * np.exp(-((kappa * r) ** 2))
-        gradient = -((potential + tail) / r**2)[..., None] * d
-        energy += potential.sum() / 2
-        slopes += gradient.sum(axis=1)
-        strain += d.reshape(-1, 3).T @ gradient.reshape(-1, 3) / 2
-    return energy, slopes, strain
