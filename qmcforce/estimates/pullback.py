@@ -15,12 +15,12 @@ class Pullback(Protocol):
 
     failure: str  # why there is no such map, once that is known
     omissions: tuple[str, ...]  # labels for whatever the map leaves out
+    right_hand_sides: int  # the linear systems that it has solved so far
 
     def slopes(self, gradients: np.ndarray, n_exact: int | None = None) -> np.ndarray | None:
         """From (rows, parameters) to (rows, 3N), or to (rows, 3N + 6) with the strain; None on failure.
 
-        All ranks call it together, with the same rows. Any after `n_exact` serve only for a covariance, and
-        may be off by a few percent.
+        Rows after `n_exact` serve only for a covariance, and may be off by a few percent.
         """
 
     def is_cheap(self, n_gradients: int) -> bool:

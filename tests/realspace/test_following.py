@@ -1,6 +1,10 @@
 """A wavefunction that follows the nuclei in a cell: what is optimised, and the ledger of its work."""
 
 import itertools
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -93,3 +97,42 @@ def _spoilt(state):
         generator = np.pad(rng.normal(0, 0.07, (6, 6)), (0, size - 6))
         orbitals.update(form.rotated(scipy.linalg.expm(generator - generator.T)).to_tree())
     return state
+
+
+ON_RANKS = """
+import json
+from qmcforce.calculators import QMC
+from qmcforce.runtime.parallel import world
+from support.cases import TRICLINIC, hydrogen
+
+atoms = hydrogen(2, 1.8, seed=1, shape=TRICLINIC)
+atoms.calc = QMC(twists=(5, 1, 1), samples=1000, seed=1, threads=1)
+for _ in range(2):
+    atoms.positions[0, 0] += 0.01
+    atoms.get_forces()
+followed = [atoms.calc.results["parameter_work"], atoms.calc.diagnostics["response_right_hand_sides"]]
+atoms.calc = QMC(twists=(5, 1, 1), optimize="none", samples=80_000, seed=1, threads=1)
+atoms.get_forces()
+found = {name: atoms.calc.results[name].tolist() for name in ("forces", "stress", "forces_stress_covariance")}
+everyone = world().gather([found, followed])
+if world().is_root:
+    print(json.dumps(everyone))
+"""
+
+
+def test_ranks_share_the_response_of_the_twists_and_agree_with_one_rank():
+    outputs = []
+    for launch in ([], ["mpiexec", "-n", "2"]):
+        command = [*launch, sys.executable, "-c", ON_RANKS]
+        done = subprocess.run(
+            command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=600, check=False
+        )
+        assert done.returncode == 0, done.stderr
+        outputs.append(json.loads(done.stdout))
+    (alone,), (first, second) = outputs
+    assert first == second
+    values = [np.append(own[0]["forces"], own[0]["stress"]) for own in (alone, first)]
+    variances = [np.diag(own[0]["forces_stress_covariance"]) for own in (alone, first)]
+    assert np.abs((values[0] - values[1]) / np.sqrt(variances[0] + variances[1])).max() < 4
+    # Some 240 blocks give this to 6%. Losing one rank's twists would take 44% or more.
+    assert np.mean(variances[1] / variances[0]) == pytest.approx(1, abs=0.24)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import functools
-
 import numpy as np
 
 from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
+from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.cell_equations import CellEquations
 from qmcforce.meanfield.response.equations import NoResponse
-from qmcforce.meanfield.response.rooted import RootedResponse
 from qmcforce.runtime import resources
-from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 from qmcforce.wavefunctions.forms.frames import LEAST_GAP
 
@@ -21,7 +18,7 @@ from qmcforce.wavefunctions.forms.frames import LEAST_GAP
 SMALL_GAP = 0.01
 
 
-class CellResponse(RootedResponse):
+class CellResponse(MeanFieldResponse):
     """For the periodic LDA. Complex rotations count as pairs of real ones.
 
     With `of_predictor`, it is that of optimised orbitals as they are carried, whose gaps have a floor.
@@ -32,12 +29,13 @@ class CellResponse(RootedResponse):
         system: System,
         field: MeanField,
         kpoint: np.ndarray,
-        team: Team,
         threads: int,
         of_predictor: bool = False,
+        keeps_equations: bool = True,
     ) -> None:
-        super().__init__(system, field, team, threads)
-        self._kpoint = kpoint
+        super().__init__(system, field, threads)
+        self._kpoint, self._keeps_equations = kpoint, keeps_equations
+        self._kept: CellEquations | None = None
         gaps = field.levels[self.rotations.targets] - field.levels[self.rotations.sources]
         self._rates = (
             1 / np.maximum(gaps, LEAST_GAP) if of_predictor else gaps / np.maximum(gaps, SMALL_GAP) ** 2
@@ -46,13 +44,13 @@ class CellResponse(RootedResponse):
 
     def _pulled_back(self, gradients: np.ndarray, n_exact: int) -> np.ndarray:
         """κ_ai = −(H′_ai − ε_i S′_ai)/(ε_a − ε_i)."""
-        equations, rotations, orbitals = self._equations, self.rotations, self._field.orbitals
+        equations, rotations, orbitals = self._kept or self._equations(), self.rotations, self._field.orbitals
+        self._kept = equations if self._keeps_equations else None
         weights = np.zeros((len(gradients), orbitals.shape[1], equations.n_filled), orbitals.dtype)
         weights[:, rotations.targets, rotations.sources] = -self._rates * gradients.view(orbitals.dtype)
         self.right_hand_sides += len(gradients)
         return equations.slopes(weights, n_exact)
 
-    @functools.cached_property
     def _equations(self) -> CellEquations:
         """They hold the basis on a mesh of about 0.4 bohr nearly twice, and some thirty matrices."""
         size, n_ao = self._field.orbitals.itemsize, len(self._field.orbitals)

@@ -11,10 +11,9 @@ import functools
 import numpy as np
 
 from qmcforce.meanfield import MeanField
+from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.equations import Equations, NoResponse
-from qmcforce.meanfield.response.rooted import RootedResponse
 from qmcforce.meanfield.response.subspace import Subspace
-from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
 # In hartree. Symmetry can make a rotation free, as in OH, and then a grid leaves it less stiff than this.
@@ -23,11 +22,11 @@ _FLATNESS = 2e-3
 _LARGEST_FLAT_DRIVE = 1e-3
 
 
-class OrbitalResponse(RootedResponse):
+class OrbitalResponse(MeanFieldResponse):
     """For a molecule."""
 
-    def __init__(self, system: System, functional: str, field: MeanField, team: Team, threads: int) -> None:
-        super().__init__(system, field, team, threads)
+    def __init__(self, system: System, functional: str, field: MeanField, threads: int) -> None:
+        super().__init__(system, field, threads)
         self._functional, self.n_coordinates = functional, system.positions.size
         self._table: np.ndarray | None = None
 

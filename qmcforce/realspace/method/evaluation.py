@@ -61,7 +61,7 @@ class GeometryRun:
                 sampler, carried, overlap = self._make_sampler(last, pool)
             sampler.prepare(run.progress.compiling)
             with resources.library_threads(1):
-                following = FollowingOrbitals(system, run.settings, sampler.parameters, run.team, run.threads)
+                following = FollowingOrbitals(system, run.settings, sampler.parameters, run.threads)
                 optimum, settled = self._settle(sampler, last if carried else None, following)
                 with self._phase("sampling"):
                     sampled, extras, walkers = self._sample(sampler, optimum, following.force_terms)

@@ -48,6 +48,7 @@ _MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
 _SIGNAL_DOUBT, _SPARE_SAMPLES = 12.0, 160
+_SAMPLES_PER_TWIST_FOR_TERMS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,13 +219,14 @@ class Optimiser:
         length, velocity, converged = self._averaged_steps(), np.zeros(self._parametrisation.size), False
         # The first steps of a long run slide out of the window before it is judged.
         least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
-        window = Window(length, WITH_RESPONSE if self._force_terms else AT_FIXED_ORBITALS)
+        whole_forces = self._is_worth_whole_forces(self._wanted_samples() / length)
+        window = Window(length, WITH_RESPONSE if self._force_terms else AT_FIXED_ORBITALS, whole_forces)
         for count in range(1, 4 * length):
             rejected, wanted = self._report.rejected_steps, self._wanted_samples()
             if 2 * self._averaged_steps() < length:
                 # The noise has fallen so far that steps of this run would have too few samples.
                 return self._average()
-            step = self._measure(wanted / length, remembered=wanted)
+            step = self._measure(wanted / length, remembered=wanted, whole_forces=whole_forces)
             if self._report.rejected_steps > rejected:
                 window.clear()
                 velocity[:] = 0
@@ -244,6 +246,12 @@ class Optimiser:
                 break
         self._move(window.mean_position - self._position)
         return converged
+
+    def _is_worth_whole_forces(self, samples: float) -> bool:
+        """Their further terms are dear, and only show the parameters' noise, which may not matter."""
+        matters = self._report.force_samples > self._wanted_samples() / 2
+        is_cheap = samples > _SAMPLES_PER_TWIST_FOR_TERMS * len(self._sampler.ensembles)
+        return not self._force_terms or (matters and is_cheap)
 
     def _recentre(self, orbitals: bool, jastrow: int | None = None) -> None:
         model, parameters = self._sampler.model, self._sampler.parameters

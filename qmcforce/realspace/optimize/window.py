@@ -21,8 +21,8 @@ class _Visit(NamedTuple):
 
 
 class Window:
-    def __init__(self, length: int, prior: Prior) -> None:
-        self._prior = prior
+    def __init__(self, length: int, prior: Prior, has_whole_forces: bool) -> None:
+        self._prior, self._has_whole_forces = prior, has_whole_forces
         self._visits: deque[_Visit] = deque(maxlen=length)
 
     @property
@@ -47,7 +47,8 @@ class Window:
         slope = np.mean([step.gradients for step in steps], axis=(0, 1))
         remaining = max(float(-slope @ np.mean([step.steps for step in steps], axis=(0, 1)) / 2), 0.0)
         report.excess_energy = noise + remaining
-        if (size := len(gradients[0].value)) and noise > 0:
+        report.force_noise_share = report.stress_noise_share = self._prior.share
+        if self._has_whole_forces and (size := len(gradients[0].value)) and noise > 0:
             jitter = float(np.mean([step.signal for step in steps]) - remaining) / (noise * len(steps))
             # Rigid moves take five or six of a molecule's forces, and the normal stresses go together.
             report.force_noise_share = noise_share(gradients, jitter, size - 5, self._prior)

@@ -6,15 +6,14 @@ import numpy as np
 
 from qmcforce.estimates.estimate import Columns
 from qmcforce.meanfield.driver import has_periodic_lda
+from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.meanfield.response.equations import is_supported
-from qmcforce.meanfield.response.rooted import RootedResponse
 from qmcforce.meanfield.response.term import OrbitalResponse
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, Responding, ResponseSums
 from qmcforce.realspace.vmc.tally import ForceTerm
-from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
@@ -27,19 +26,17 @@ class FollowingOrbitals:
     cancels the first-order error of orbitals that lag behind the nuclei.
     """
 
-    def __init__(
-        self, system: System, settings: Settings, parameters: Parameters, team: Team, threads: int
-    ) -> None:
+    def __init__(self, system: System, settings: Settings, parameters: Parameters, threads: int) -> None:
         self._needed = needs_response(system, settings, parameters)
         of_predictor = settings.optimize == "all" and _can_follow_predictor(system, settings, parameters)
-        self._responses: list[RootedResponse] = [
-            CellResponse(
-                system, own.mean_field, twist_at(system, own.twist).kpoint, team, threads, of_predictor
-            )
+        responding = of_predictor or (self._needed and can_respond(system, settings, parameters))
+        # The equations of many twists would not fit in memory together.
+        options = {"of_predictor": of_predictor, "keeps_equations": len(parameters.orbitals) == 1}
+        self._responses: list[MeanFieldResponse] = [
+            CellResponse(system, own.mean_field, twist_at(system, own.twist).kpoint, threads, **options)
             if system.periodic
-            else OrbitalResponse(system, settings.mean_field, own.mean_field, team, threads)
-            for own in parameters.orbitals
-            if of_predictor or (self._needed and can_respond(system, settings, parameters))
+            else OrbitalResponse(system, settings.mean_field, own.mean_field, threads)
+            for own in (parameters.orbitals if responding else ())
         ]
 
     @property

@@ -110,14 +110,28 @@ class ResponseSums(Accumulator):
         return max(1, self._blocks(samples) // self._chains)
 
     def _with_term(self, plain: Estimate, team: Team) -> Estimate | None:
-        values, factors = np.hstack([part.value for part in plain.parts]), []
-        for own, stretches in zip(self._twists, self._stretches, strict=True):
-            if (found := self._term(own, *self._in_blocks(stretches, plain.samples, team))) is None:
-                return None
-            values += own.weight * found[0]
-            factors.append(own.weight * team.is_root * found[1])
+        """The ranks take the twists in turn, once all the sums are made. Each keeps its own error factors."""
+        blocks = {}
+        for index, stretches in enumerate(self._stretches):
+            sums = self._in_blocks(stretches, plain.samples, team)
+            if index % team.size == team.rank:
+                blocks[index] = sums
+        terms = {index: self._term(self._twists[index], *sums) for index, sums in blocks.items()}
+        responses = [own.response for own in self._twists]
+        news = {index: (responses[index].failure, responses[index].right_hand_sides) for index in terms}
+        for share in team.gather(news):
+            for index, told in share.items():
+                responses[index].failure, responses[index].right_hand_sides = told
+        if any(own.failure for own in responses):
+            return None
+        values = np.hstack([part.value for part in plain.parts])
+        added, factors = np.zeros(len(values)), [np.zeros((0, len(values)))]
+        for index, term in terms.items():
+            assert term is not None
+            added += self._twists[index].weight * term[0]
+            factors.append(self._twists[index].weight * term[1])
         return Estimate.from_columns(
-            self._columns, values, np.vstack(factors), team, plain.variance, plain.samples
+            self._columns, values + team.sum(added), np.vstack(factors), team, plain.variance, plain.samples
         )
 
     def _in_blocks(

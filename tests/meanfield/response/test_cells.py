@@ -9,7 +9,6 @@ from ase import Atoms
 from qmcforce.calculators import QMC
 from qmcforce.errors import QMCWarning
 from qmcforce.meanfield.response.cell_term import CellResponse
-from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.forms.frames import LEAST_GAP
 from support.cases import TRICLINIC, hydrogen
 from support.cell_slopes import rotation_rates, solved
@@ -19,7 +18,7 @@ QUICK = {"optimize": "none", "samples": 512, "seed": 1, "threads": 1}
 
 
 def table_of(system, field, kpoint):
-    response = CellResponse(system, field, kpoint, Team(), 1)
+    response = CellResponse(system, field, kpoint, 1)
     size = response.rotations.size * field.orbitals.itemsize // 8
     return response, response.slopes(np.eye(size))
 
@@ -51,7 +50,7 @@ def test_it_equals_differences_to_a_part_in_a_thousand(monkeypatch, n_atoms, r_s
 
 
 def test_rows_that_serve_only_a_covariance_are_within_a_few_percent():
-    response = CellResponse(*solved(hydrogen(14, 1.4, seed=0), TWIST), Team(), 1)
+    response = CellResponse(*solved(hydrogen(14, 1.4, seed=0), TWIST), 1)
     gradients = np.random.default_rng(0).normal(size=(9, 2 * response.rotations.size))
     exact, rough = response.slopes(gradients), response.slopes(gradients, n_exact=1)
     np.testing.assert_allclose(rough[0], exact[0], atol=1e-4 * exact.std())
@@ -64,7 +63,7 @@ def test_that_of_optimised_orbitals_is_near_the_rate_of_the_predictor(n_atoms, m
     monkeypatch.setattr("qmcforce.meanfield.driver._FIELD_CHANGE", 1e-9)
     atoms, rng = hydrogen(n_atoms, 1.6, seed=3), np.random.default_rng(0)
     system, field, kpoint = solved(atoms, TWIST)
-    response = CellResponse(system, field, kpoint, Team(), 1, of_predictor=True)
+    response = CellResponse(system, field, kpoint, 1, of_predictor=True)
     assert np.diff(field.levels)[system.n_down - 1 : system.n_up].min() > LEAST_GAP
     direction = np.append(rng.normal(size=3 * n_atoms), np.zeros(6))
     rates = (response.slopes(np.eye(2 * response.rotations.size)) @ direction).view(complex)

@@ -9,7 +9,6 @@ from ase.units import Bohr
 from qmcforce import meanfield
 from qmcforce.meanfield.response.subspace import Subspace
 from qmcforce.meanfield.response.term import OrbitalResponse
-from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from tests.meanfield.response.molecules import hydrogen_pentagon
@@ -28,7 +27,7 @@ def _system(atoms, **settings):
 
 
 def _response(system, functional, field=None):
-    return OrbitalResponse(system, functional, field or meanfield.solve(system, functional), Team(), 1)
+    return OrbitalResponse(system, functional, field or meanfield.solve(system, functional), 1)
 
 
 def _random_gradients(response, count):

@@ -23,10 +23,11 @@ class KnownTable:
 
     table: np.ndarray
     cheap: bool = False
-    rows: int = 0
+    right_hand_sides: int = 0
+    failure: str = ""
 
     def slopes(self, gradients, n_exact=None):
-        self.rows += len(gradients)
+        self.right_hand_sides += len(gradients)
         return gradients @ self.table.view(float).T
 
     def is_cheap(self, n_gradients):
@@ -106,4 +107,4 @@ def test_the_same_samples_are_pulled_back_once_and_a_passing_look_at_more_not_at
     assert sums.amended(plain, Team(), final=True).force_error == first.force_error
     later = sums.amended(dataclasses.replace(plain, samples=2 * plain.samples), Team(), final=False)
     assert later.force_error == pytest.approx(first.force_error, rel=0.03)
-    assert twist.response.rows == 1 + 16
+    assert twist.response.right_hand_sides == 1 + 16

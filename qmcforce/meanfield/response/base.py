@@ -11,35 +11,30 @@ from qmcforce.meanfield import MeanField
 from qmcforce.meanfield.response.equations import NoResponse
 from qmcforce.meanfield.response.rotations import Rotations
 from qmcforce.runtime import resources
-from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
 
-class RootedResponse(abc.ABC):
-    """A `Pullback` of gradients by `rotations`. The root does the work, and not before it is needed."""
+class MeanFieldResponse(abc.ABC):
+    """A `Pullback` of gradients by `rotations`. Nothing is computed until it is needed."""
 
-    def __init__(self, system: System, field: MeanField, team: Team, threads: int) -> None:
-        self._system, self._field, self._team, self._threads = system, field, team, threads
+    def __init__(self, system: System, field: MeanField, threads: int) -> None:
+        self._system, self._field, self._threads = system, field, threads
         self.rotations = Rotations(len(field.levels), system.n_up, system.n_down)
         self.omissions: tuple[str, ...] = ()
-        self.right_hand_sides = 0  # solved for so far
+        self.right_hand_sides = 0
         self.failure = ""
 
     def slopes(self, gradients: np.ndarray, n_exact: int | None = None) -> np.ndarray | None:
-        def solve() -> tuple[np.ndarray, int]:
-            rows = np.ascontiguousarray(gradients)
-            return self._pulled_back(rows, len(rows) if n_exact is None else n_exact), self.right_hand_sides
-
         if self.failure:
             return None
+        rows = np.ascontiguousarray(gradients)
         try:
             # As for the mean field, PySCF repeats exactly only on one thread.
             with resources.library_threads(self._threads), lib.with_omp_threads(1):
-                found, self.right_hand_sides = self._team.on_root(solve)
+                return self._pulled_back(rows, len(rows) if n_exact is None else n_exact)
         except NoResponse as error:
             self.failure = str(error)
             return None
-        return found
 
     def is_cheap(self, n_gradients: int) -> bool:
         return False
