@@ -1,7 +1,6 @@
 """Forces from a cheap reference at every step and bead, and their difference from the dear ones at a few.
 
-The difference acts as an impulse every few steps (Tuckerman, Berne and Martyna, JCP 97, 1990, 1992), on the
-ring's lowest modes (Markland and Manolopoulos, JCP 129, 024105, 2008).
+The difference acts as an impulse every few steps, on the ring's lowest modes.
 """
 
 from __future__ import annotations
