@@ -89,6 +89,9 @@ class ForceNoise:
         covariance = np.diag(variances) if modes is None else (modes * variances) @ modes.T
         self._mean = self._mean + (covariance - self._mean) / min(self._count, _MEMORY)
         lasting = np.linalg.eigvalsh(self._mean)
+        rank = np.count_nonzero(variances > 1e-9 * variances.max())
+        if modes is not None and rank < len(variances) / 2 and self._count < _MEMORY / 2:
+            lasting[:] = lasting.mean()  # a few rough estimates do not yet show which directions are noisy
         self._largest_sum += max(float(lasting.max()), 0.0)
         room, excess = np.maximum(self._white_variance - variances, 0), self._excess(variances)
         # An estimate from few blocks has too much in some directions and too little in the rest, so the

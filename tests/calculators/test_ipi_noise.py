@@ -77,5 +77,6 @@ def test_a_covariance_from_few_blocks_adds_no_heat():
         blocks = rng.normal(size=(15, 42))
         results = {"forces": np.zeros((14, 3)), "forces_covariance": blocks.T @ blocks / 15}
         added.append(np.mean(noise.treat(results, rng) ** 2))
+        assert noise.warning() is None
     # Topping up each direction by itself would make it 1.33 times as much.
     assert 1 + np.mean(added[100:]) == pytest.approx(1.3**2, abs=0.02)
