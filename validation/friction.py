@@ -32,7 +32,6 @@ STATES = {
     "dilute": (14, 1.5, 5000, False, None),
     "dense": (14, 1.105, 5000, False, "special"),
     "molecular": (14, 1.7, 1500, True, "special"),
-    "crossing": (8, 1.3, 5000, False, None),  # its frontier levels often nearly cross
     "h54": (54, 1.4, 5000, False, "special"),
 }
 

@@ -9,11 +9,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.linalg
-from ase.build import molecule
+from ase.build import bulk, molecule
 
 from qmcforce.calculators import QMC
-from qmcforce.realspace.method.starting import usual_optimisation
-from qmcforce.realspace.parameters import form_from_tree
+from qmcforce.meanfield import MeanField
+from qmcforce.realspace.method.usual import usual_optimisation
+from qmcforce.realspace.parameters import Orbitals, Parameters, form_from_tree
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from support.cases import TRICLINIC, hydrogen
@@ -44,7 +45,45 @@ TWIST = (0.25, 0.1, -0.3)
 )
 def test_orbitals_stay_frozen_only_where_their_response_is_exact(atoms, settings, expected):
     settings = Settings.create(**settings)
-    assert usual_optimisation(System.from_atoms(atoms, settings), settings, None) == expected
+    system = System.from_atoms(atoms, settings)
+    assert usual_optimisation(system, settings, _with_gap(system, 0.2), carried=False) == expected
+
+
+def _with_gap(system, gap):
+    levels = gap * (np.arange(system.mol.nao) >= system.n_up)
+    return Parameters(None, (Orbitals((0, 0, 0), 1.0, MeanField(None, levels, None, 0.0, 0)),))
+
+
+@pytest.mark.parametrize(
+    ("count", "carried", "expected"),
+    [(4, False, "all"), (16, False, "all"), (54, False, "jastrow"), (4, True, "jastrow")],
+)
+def test_a_small_cell_that_starts_with_a_degenerate_shell_optimises_its_orbitals(count, carried, expected):
+    settings = Settings.create()
+    system = System.from_atoms(hydrogen(count, 1.5, seed=1), settings)
+    assert usual_optimisation(system, settings, _with_gap(system, 0.002), carried) == expected
+
+
+@pytest.mark.filterwarnings("ignore:A degenerate shell")
+@pytest.mark.parametrize("optimize", ["jastrow", None])
+def test_a_path_through_a_crossing_and_back_does_only_the_work_of_the_ledger(optimize):
+    """Three levels meet at the lattice. Frozen orbitals jump there, and optimised ones go through."""
+    atoms, rng = bulk("H", "fcc", a=2.0, cubic=True), np.random.default_rng(0)
+    direction, centre = rng.normal(size=(4, 3)) / 3, atoms.positions + rng.normal(0, 0.002, (4, 3))
+    atoms.calc = QMC(optimize=optimize, target_force_error=0.5, seed=1, threads=1)
+    path, frames = np.append(np.linspace(-0.15, 0.15, 7), np.linspace(0.1, -0.15, 6)), []
+    for length in path:
+        atoms.positions = centre + length * direction
+        atoms.get_forces()
+        frames.append(atoms.calc.results | atoms.calc.diagnostics)
+    assert {own["optimize"] for own in frames} == {optimize or "all"}
+    assert all(own["carried"] and own["optimisation_iterations"] <= 8 for own in frames[1:])
+    assert {own["forces_approximation"] for own in frames} == {"small-gap" if optimize else ""}
+    work = np.trapezoid([np.sum(own["forces"] * direction) for own in frames], path)
+    error = 0.05 * np.sqrt(
+        sum(direction.ravel() @ own["forces_covariance"] @ direction.ravel() for own in frames)
+    )
+    assert abs(work - sum(own["parameter_work"] for own in frames)) < 4 * error < 0.8
 
 
 def test_orbitals_that_were_optimised_go_on_being_optimised():

@@ -23,6 +23,7 @@ from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz
 from qmcforce.realspace.method.expectations import expectations
 from qmcforce.realspace.method.memory import check_memory
 from qmcforce.realspace.method.refinements import check_refinements, refined
+from qmcforce.realspace.method.usual import usual_optimisation
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.driver import Optimiser, Optimum
 from qmcforce.realspace.optimize.record import OptimisationRecord
@@ -56,12 +57,17 @@ class GeometryRun:
     def evaluate(self, last: Snapshot | None) -> Outcome:
         """`last` is not changed, so a failure loses nothing."""
         system, run = self._system, self._run
+        last = starting.without_runaways(last, run)
         with ThreadPoolExecutor(max(1, run.threads - 1)) as pool:
             with self._phase("mean field"), resources.library_threads(run.threads):
                 sampler, carried, overlap = self._make_sampler(last, pool)
+            optimize = run.settings.optimize or usual_optimisation(
+                system, run.settings, sampler.parameters, carried
+            )
+            settings = self._settings = replace(run.settings, optimize=optimize)
             sampler.prepare(run.progress.compiling)
             with resources.library_threads(1):
-                following = FollowingOrbitals(system, run.settings, sampler.parameters, run.threads)
+                following = FollowingOrbitals(system, settings, sampler.parameters, run.threads)
                 optimum, settled = self._settle(sampler, last if carried else None, following)
                 with self._phase("sampling"):
                     sampled, extras, walkers = self._sample(sampler, optimum, following.force_terms)
@@ -74,7 +80,7 @@ class GeometryRun:
         self._warn(settled, optimum.report, sampled, following.failure)
         diagnostics = {
             "carried": carried,
-            "optimize": run.settings.optimize,
+            "optimize": optimize,
             "equilibrated": settled,
             "conversion_overlap": overlap,
             **_optimisation_diagnostics(optimum.report),
@@ -86,7 +92,7 @@ class GeometryRun:
             "optimisation": np.reshape(optimum.history, (-1, 3)),
             "blocking": estimate.extras["blocking"] * [1, Hartree],
         }
-        expected = expectations(system, run.settings, sampler.parameters, optimum.best)
+        expected = expectations(system, settings, sampler.parameters, optimum.best)
         return Outcome(results, self._snapshot(sampler, optimum), expected, diagnostics, history)
 
     def _make_sampler(self, last: Snapshot | None, pool: ThreadPoolExecutor) -> tuple[Sampler, bool, float]:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 from qmcforce.realspace.method.ansatz import target_of
 from qmcforce.realspace.method.evaluation import GeometryRun
-from qmcforce.realspace.method.starting import usual_optimisation, without_runaways
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.state import following, importing, trexio_writer
 from qmcforce.realspace.state.snapshot import Snapshot
@@ -44,11 +42,7 @@ class RealSpace(Method):
         target_of(system, settings)
 
     def evaluate(self, system: System, last: Snapshot | None, run: Run) -> Outcome:
-        last = without_runaways(last, run)
-        settings = replace(
-            run.settings, optimize=run.settings.optimize or usual_optimisation(system, run.settings, last)
-        )
-        return GeometryRun(system, replace(run, settings=settings)).evaluate(last)
+        return GeometryRun(system, run).evaluate(last)
 
     def load(self, tree: Tree, run: Run) -> Snapshot:
         return Snapshot.from_tree(tree, run.team, run.threads)

@@ -17,7 +17,6 @@ from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.state.following import follow
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
-from qmcforce.realspace.vmc.response_scope import has_exact_cell_response
 from qmcforce.runtime.parallel import Team
 from qmcforce.seams import Run
 from qmcforce.settings import Settings
@@ -36,20 +35,6 @@ class Start:
 def can_carry(last: Snapshot, system: System, settings: Settings) -> bool:
     same_source = last.has_imported_orbitals or last.mean_field == settings.mean_field
     return same_source and last.twist_setting == twist_setting(settings) and last.is_near(system)
-
-
-def usual_optimisation(system: System, settings: Settings, last: Snapshot | None) -> str:
-    """Frozen orbitals with their response give a force that is a function of position, and so cannot heat.
-
-    They are taken in a cell wherever that response is exact, unless optimised orbitals are at hand.
-    """
-    is_plain = settings.ansatz == "sd" and settings.jastrow and not settings.optimize_basis
-    responds = (
-        settings.method == "vmc" and settings.orbital_response and has_exact_cell_response(system, settings)
-    )
-    inherited = last.parameters.orbitals if last is not None and can_carry(last, system, settings) else ()
-    is_bare = all(own.untouched and own.form is None and own.basis is None for own in inherited)
-    return "jastrow" if is_plain and responds and is_bare else "all"
 
 
 def without_runaways(last: Snapshot | None, run: Run) -> Snapshot | None:

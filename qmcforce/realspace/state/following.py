@@ -61,7 +61,7 @@ def follow(last: Snapshot, system: System, settings: Settings, team: Team) -> Or
 
 def _followed(last: Snapshot, system: System, settings: Settings) -> tuple[Orbitals, str]:
     (own,), failure = last.parameters.orbitals, ""
-    changes_form = settings.optimize == "all" or settings.ansatz not in DETERMINANT_ANSATZES
+    changes_form = settings.optimize in ("all", None) or settings.ansatz not in DETERMINANT_ANSATZES
     if changes_form or last.distance(system) > _ROUNDING or not own.mean_field.is_stand_in:
         try:
             with warnings.catch_warnings():
