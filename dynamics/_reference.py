@@ -13,6 +13,7 @@ from ase import Atoms, units
 
 from qmcforce.dynamics._beads import Beads, mean_over_beads
 from qmcforce.dynamics._checks import count
+from qmcforce.dynamics._evaluation import calculator_of
 from qmcforce.dynamics._noise import NoiseFinder, Results
 from qmcforce.dynamics._reaching import SavedState, providers
 from qmcforce.dynamics._ring import embedding
@@ -53,10 +54,9 @@ def split_forces(
 
 
 def _resolved(reference: Any, atoms: Atoms) -> Any:
-    if atoms.calc is None:
-        raise InputError("the atoms have no calculator: set atoms.calc first")
+    calculator = calculator_of(atoms)
     if isinstance(reference, str) and reference.lower() == "lda":
-        found = providers(atoms.calc, lambda own: hasattr(type(own), "_lda_reference"))
+        found = providers(calculator, lambda own: hasattr(type(own), "_lda_reference"))
         if not found or not found[0].sees_same_atoms:
             raise InputError(
                 "reference='lda' is the LDA of a QMC calculator, and the atoms as a whole have none"
@@ -64,7 +64,7 @@ def _resolved(reference: Any, atoms: Atoms) -> Any:
         return found[0].calculator._lda_reference(atoms)
     if isinstance(reference, type) or not hasattr(reference, "get_forces") or isinstance(reference, Atoms):
         raise InputError(f"reference must be 'lda' or an ASE calculator, not {reference!r}")
-    if reference is atoms.calc:
+    if reference is calculator:
         raise InputError("the reference must be another calculator than the atoms' own")
     return reference
 
