@@ -12,7 +12,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qmcforce.kernels.compiling import inlined
-from qmcforce.kernels.lanes import Array, Vector, clear, vector, zeros
+from qmcforce.kernels.lanes import DOUBLE, Array, Precision, Vector, clear, vector, zeros
 
 
 class Adjoint(NamedTuple):
@@ -24,9 +24,13 @@ class Adjoint(NamedTuple):
     parameters: Array  # (Jastrow coefficients,)
 
 
-def make_adjoint(n_electrons: int, n_atoms: int, n_parameters: int) -> Adjoint:
-    particles = zeros("vector", n_electrons + n_atoms)
-    return Adjoint(particles, particles[n_electrons:], zeros("vector", 2), zeros("real", n_parameters))
+def make_adjoint(n_electrons: int, n_atoms: int, n_parameters: int, precision: Precision = DOUBLE) -> Adjoint:
+    particles = zeros("vector", n_electrons + n_atoms, precision=precision)
+    strain, parameters = (
+        zeros("vector", 2, precision=precision),
+        zeros("real", n_parameters, precision=precision),
+    )
+    return Adjoint(particles, particles[n_electrons:], strain, parameters)
 
 
 @inlined

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba.core import types
-from numba.extending import overload
 
-from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.compiling import chooser, inlined, kernel
 from qmcforce.kernels.lanes import (
     Array,
     Number,
@@ -45,26 +44,29 @@ class Basis(NamedTuple):
     """Atoms of one species share a run of images. Each image lists the shells and primitives that reach."""
 
     lattice: Lattice
-    centres: np.ndarray  # (atoms, 3)
+    centres: np.ndarray  # (atoms, 3) wrapped into the cell, where they keep their digits
     atoms: np.ndarray  # ATOM records
     images: np.ndarray  # IMAGE records
     image_indices: np.ndarray  # (most images of any atom, 3)
     unit: float | complex  # 1, whose type makes the whole basis real or complex
     turns_per_bohr: np.ndarray  # (1, 3) k/2π
+    home_turns: np.ndarray  # (atoms,) k·L/2π, for the L that has taken each atom to its centre
     shells: np.ndarray  # SHELL records: g = x^power Σ c exp(−αx), with x = u, or √u if of Slater type
     primitives: np.ndarray  # (primitives, 2) α and c, the most diffuse of each shell first
 
 
-def _bloch_phase(basis: Basis, shift: Vector) -> Number:
-    """exp(ik·shift), which costs nothing in a real basis."""
+def _bloch_phase(basis: Basis, atom: int, shift: Vector) -> Number:
+    """exp(ik·L) for the image at `shift` from the atom's centre. It costs nothing in a real basis."""
     raise NotImplementedError("compiled code only")
 
 
-@overload(_bloch_phase, jit_options={"forceinline": True, "_nrt": False}, strict=False)
-def _choose_bloch_phase(basis: Any, shift: Any) -> Any:
+@chooser(_bloch_phase)
+def _choose_bloch_phase(basis: Any, atom: Any, shift: Any) -> Any:
     if isinstance(basis[basis.fields.index("unit")], types.Complex):
-        return lambda basis, shift: unit_phase(dot(shift, row(basis.turns_per_bohr, 0)))
-    return lambda basis, shift: 1.0
+        return lambda basis, atom, shift: unit_phase(
+            basis.home_turns[atom] + dot(shift, row(basis.turns_per_bohr, 0))
+        )
+    return lambda basis, atom, shift: 1.0
 
 
 @inlined
@@ -126,7 +128,7 @@ def add_values(basis: Basis, harmonics: Harmonics, position: Vector, weight: Rea
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
-            factor = weight * _bloch_phase(basis, direct - d)
+            factor = weight * _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
@@ -154,7 +156,7 @@ def values_and_kinetic(
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
             along = dot(drift, d)
-            phase = _bloch_phase(basis, direct - d)
+            phase = _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
@@ -184,7 +186,7 @@ def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector,
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
-            phase = _bloch_phase(basis, direct - d)
+            phase = _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
@@ -213,7 +215,7 @@ def values_and_slopes(
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u, arm = dot(d, d), d - offset
-            phase = _bloch_phase(basis, direct - d)
+            phase = _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             for index in range(reaching.first_shell, reaching.last_shell):
                 shell = basis.shells[index]
@@ -258,7 +260,7 @@ def contract(
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
-            phase = _bloch_phase(basis, direct - d)
+            phase = _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             radial = angular = 0.0
             for index in range(reaching.first_shell, reaching.last_shell):
@@ -308,7 +310,7 @@ def kinetic_adjoint(
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
             along = dot(drift, d)
-            phase = _bloch_phase(basis, direct - d)
+            phase = _bloch_phase(basis, atom, direct - d)
             fill_harmonics(harmonics, reaching.max_l, d)
             fill_curvatures(harmonics, reaching.max_l, drift)
             energy_radial = energy_angular = log_radial = log_angular = 0.0

@@ -12,7 +12,7 @@ import numpy as np
 from pyscf.gto import cart2sph
 
 from qmcforce.kernels.compiling import inlined, kernel
-from qmcforce.kernels.lanes import Array, Vector, dot, plain, row, zeros
+from qmcforce.kernels.lanes import DOUBLE, Array, Precision, Vector, dot, plain, row, zeros
 
 MAX_L = 4
 _COUNT = (MAX_L + 1) ** 2
@@ -42,7 +42,7 @@ def _lowering_table() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
                 lower.append((l - 1) ** 2 + m)
                 coefficients.append(combination[m])
             starts.append(len(lower))
-    return np.array(starts), np.array(lower), np.array(coefficients)
+    return np.array(starts), np.array(lower), np.array(coefficients, order="C")
 
 
 _STARTS, _LOWER, _COEFFICIENTS = _lowering_table()
@@ -55,23 +55,27 @@ class Harmonics(NamedTuple):
     values: Array
     gradients: Array
     curvatures: Array  # the Hessian times a given direction
+    lowering: np.ndarray  # the vectors c, in the precision of the rest
 
 
-def make_harmonics() -> Harmonics:
+def make_harmonics(precision: Precision = DOUBLE) -> Harmonics:
     """The entries that are the same for every displacement are set here."""
-    harmonics = Harmonics(zeros("real", _COUNT), zeros("vector", _COUNT), zeros("vector", _COUNT))
+    values, gradients, curvatures = (
+        zeros(kind, _COUNT, precision=precision) for kind in ("real", "vector", "vector")
+    )
+    harmonics = Harmonics(values, gradients, curvatures, precision.rounded(_COEFFICIENTS))
     plain(harmonics.values)[0] = 1
     plain(harmonics.gradients)[1:4] = np.eye(3)[:, :, None]
     return harmonics
 
 
 @kernel
-def _fill_from_d_shell(values: Array, gradients: Array, max_l: int, d: Vector) -> None:
+def _fill_from_d_shell(values: Array, gradients: Array, lowering: np.ndarray, max_l: int, d: Vector) -> None:
     """∇S_lm = Σ_m′ c_lmm′ S_(l−1)m′ and S_lm = d·∇S_lm / l, for 2 ≤ l ≤ `max_l`."""
     for index in range(4, (max_l + 1) * (max_l + 1)):
         gradient = 0.0
         for entry in range(_STARTS[index], _STARTS[index + 1]):
-            gradient += row(_COEFFICIENTS, entry) * values[_LOWER[entry]]
+            gradient += row(lowering, entry) * values[_LOWER[entry]]
         gradients[index] = gradient
         values[index] = dot(d, gradient) * _INVERSE_DEGREE[index]
 
@@ -84,7 +88,7 @@ def fill_harmonics(harmonics: Harmonics, max_l: int, d: Vector) -> None:
         harmonics.values[2] = d.y
         harmonics.values[3] = d.z
         if max_l > 1:
-            _fill_from_d_shell(harmonics.values, harmonics.gradients, max_l, d)
+            _fill_from_d_shell(harmonics.values, harmonics.gradients, harmonics.lowering, max_l, d)
 
 
 @inlined
@@ -93,5 +97,5 @@ def fill_curvatures(harmonics: Harmonics, max_l: int, direction: Vector) -> None
     for index in range(4, (max_l + 1) * (max_l + 1)):
         curvature = 0.0
         for entry in range(_STARTS[index], _STARTS[index + 1]):
-            curvature += row(_COEFFICIENTS, entry) * dot(direction, harmonics.gradients[_LOWER[entry]])
+            curvature += row(harmonics.lowering, entry) * dot(direction, harmonics.gradients[_LOWER[entry]])
         harmonics.curvatures[index] = curvature

@@ -21,6 +21,8 @@ class Lattice(NamedTuple):
     periodic: bool
     vectors: np.ndarray  # (3, 3) rows; zero for a molecule
     duals: np.ndarray  # (3, 3) rows; duals @ vectors.T is the identity
+    is_box: bool  # whether the vectors lie along x, y and z, in that order
+    edges: np.ndarray  # (2, 3) the diagonals of `vectors` and `duals`
 
     @property
     def cell(self) -> np.ndarray | None:
@@ -31,8 +33,10 @@ class Lattice(NamedTuple):
 def make_lattice(vectors: np.ndarray | None) -> Lattice:
     """Any basis of the lattice is correct. A reduced one needs the fewest images."""
     if vectors is None:
-        return Lattice(False, np.zeros((3, 3)), np.zeros((3, 3)))
-    return Lattice(True, np.array(vectors, float, order="C"), np.linalg.inv(vectors).T.copy())
+        return Lattice(False, np.zeros((3, 3)), np.zeros((3, 3)), False, np.zeros((2, 3)))
+    vectors, duals = np.array(vectors, float, order="C"), np.linalg.inv(vectors).T.copy()
+    edges = np.array([np.diag(vectors), np.diag(duals)])
+    return Lattice(True, vectors, duals, np.array_equal(vectors, np.diag(edges[0])), edges)
 
 
 @inlined
@@ -40,6 +44,8 @@ def wrap(lattice: Lattice, displacement: Vector) -> Vector:
     """wrap(d) = d − Σ_k round(d·b_k) a_k, whose fractional coordinates lie within ±½."""
     if not lattice.periodic:
         return displacement
+    if lattice.is_box:
+        return displacement - rint(displacement * row(lattice.edges, 1)) * row(lattice.edges, 0)
     wrapped = displacement
     for axis in range(3):
         wrapped = wrapped - rint(dot(displacement, row(lattice.duals, axis))) * row(lattice.vectors, axis)

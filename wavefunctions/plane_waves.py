@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcforce.kernels.compiling import kernel
-from qmcforce.kernels.lanes import Array, Vector, conjugate, dot, row, unit_phase, zeros
+from qmcforce.kernels.lanes import Array, Vector, conjugate, dot, row, unit_phase, zeros_for
 from qmcforce.wavefunctions.lattice import Lattice, integer_grid
 
 
@@ -39,6 +39,7 @@ def make_plane_waves(lattice: Lattice, indices: np.ndarray) -> PlaneWaves:
 
 
 def make_wave_scratch(waves: PlaneWaves) -> WaveScratch:
+    zeros = zeros_for(waves.duals)
     return WaveScratch(zeros("complex", 3, 2 * waves.max_index + 1), zeros("complex", len(waves.indices)))
 
 

@@ -108,14 +108,16 @@ def make_basis(
     firsts = np.cumsum([0] + [sum(shell.size for shell in shells[symbol]) for symbol in symbols])
     atoms = [(first, *image_runs[symbol]) for first, symbol in zip(firsts, symbols, strict=False)]
     k = np.zeros(3) if kpoint is None else np.asarray(kpoint, float)
+    jumps = np.rint(positions @ lattice.duals.T) @ lattice.vectors
     return Basis(
         lattice=lattice,
-        centres=np.array(positions, float, order="C"),
+        centres=np.array(positions - jumps, float, order="C"),
         atoms=np.array(atoms, ATOM),
         images=np.array(images, IMAGE),
         image_indices=image_indices,
         unit=1 + 0j if k.any() else 1.0,
         turns_per_bohr=k[None] / (2 * np.pi),
+        home_turns=-jumps @ k / (2 * np.pi) % 1,
         shells=np.array(records, SHELL),
         primitives=np.array(primitives, float).reshape(-1, 2),
     )

@@ -1,11 +1,11 @@
-"""The trial wavefunction Ψ = e^J Φ as the kernels take it, and the state of eight walkers."""
+"""The trial wavefunction Ψ = e^J Φ as the kernels take it, and the state of a pack of walkers."""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 from qmcforce.kernels.compiling import kernel
-from qmcforce.kernels.lanes import Array, clear, row, splat, zeros
+from qmcforce.kernels.lanes import Array, Precision, clear, precision_of, row, splat, zeros_for
 from qmcforce.wavefunctions.antisymmetric.core import rebuild
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, make_state
 from qmcforce.wavefunctions.basis import Basis, add_values
@@ -35,22 +35,27 @@ class Trial(NamedTuple):
 
 
 class Walkers(NamedTuple):
-    """Eight walkers. All but the electrons' positions is rebuilt by `refresh`."""
+    """One walker in each lane. All but the electrons' positions is rebuilt by `refresh`."""
 
     particles: Array  # the electrons, spin up first, then the nuclei
     values: Array  # (electrons, functions) X, valid after `refresh` or a measurement
     antisymmetric: FormState
     collective: CollectiveState
     scratch: FeatureScratch
+    surroundings: Array  # (electrons, 2) what a sweep keeps of each electron's place among the nuclei
 
 
 def number_kind(trial: Trial) -> str:
     return "complex" if isinstance(trial.basis.unit, complex) else "real"
 
 
-def variant(trial: Trial) -> tuple[str, type]:
+def precision(trial: Trial) -> Precision:
+    return precision_of(trial.basis.centres)
+
+
+def variant(trial: Trial) -> tuple[str, Precision, type]:
     """What the machine code depends on."""
-    return number_kind(trial), type(trial.antisymmetric.form)
+    return number_kind(trial), precision(trial), type(trial.antisymmetric.form)
 
 
 def _count_features(jastrow: Jastrow) -> int:
@@ -59,7 +64,7 @@ def _count_features(jastrow: Jastrow) -> int:
 
 def make_walkers(trial: Trial) -> Walkers:
     n, kind = trial.jastrow.radial.n_electrons, number_kind(trial)
-    n_features = _count_features(trial.jastrow)
+    n_features, zeros = _count_features(trial.jastrow), zeros_for(trial.basis.centres)
     return Walkers(
         particles=zeros("vector", n + len(trial.basis.centres)),
         values=zeros(kind, n, trial.antisymmetric.by_function.shape[1]),
@@ -70,12 +75,16 @@ def make_walkers(trial: Trial) -> Walkers:
             zeros("real", n, n_features),
             zeros("real", n_features),
         ),
-        scratch=FeatureScratch(make_harmonics(), make_wave_scratch(trial.jastrow.features.waves)),
+        scratch=FeatureScratch(
+            make_harmonics(precision(trial)), make_wave_scratch(trial.jastrow.features.waves)
+        ),
+        surroundings=zeros("real", n, 2),
     )
 
 
 def make_collective_adjoint(trial: Trial) -> CollectiveAdjoint:
     n, n_features = trial.jastrow.radial.n_electrons, _count_features(trial.jastrow)
+    zeros = zeros_for(trial.basis.centres)
     return CollectiveAdjoint(
         zeros("real", n, n_features), zeros("real", 2, n_features), zeros("real", n_features)
     )
@@ -90,7 +99,11 @@ def refresh(trial: Trial, walkers: Walkers) -> None:
     clear(walkers.values)
     for i in range(n_electrons):
         add_values(
-            trial.basis, walkers.scratch.harmonics, walkers.particles[i], splat(1.0), walkers.values[i]
+            trial.basis,
+            walkers.scratch.harmonics,
+            walkers.particles[i],
+            splat(1.0, walkers.values),
+            walkers.values[i],
         )
         feature_values(
             trial.jastrow.features, walkers.scratch, walkers.particles[i], walkers.collective.values[i]

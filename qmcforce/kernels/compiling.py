@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import overload
 
 from qmcforce.kernels.cache import MachineCodeCache
-from qmcforce.kernels.linking import LinkOnlyCompiler
+from qmcforce.kernels.linking import EntryCompiler, LinkOnlyCompiler
 from qmcforce.kernels.sources import remember_sources
 from qmcforce.runtime.locks import FileLock, InUseError
 
@@ -29,6 +30,11 @@ def _compiled(function: Callable[..., Any], **options: Any) -> Any:
     return numba.njit(function, **options, **_OPTIONS)
 
 
+def chooser(declaration: Callable[..., Any]) -> Callable[[Any], Any]:
+    """Register a function that, given the types of a call to `declaration`, returns the code for them."""
+    return overload(declaration, jit_options={"forceinline": True, "_nrt": False, **_INNER}, strict=False)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that only other kernels call."""
     return _compiled(function, **_INNER)
@@ -43,7 +49,7 @@ class EntryPoint:
     """A kernel that Python calls. It releases the GIL, and each variant is compiled once per machine."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        dispatcher = self._dispatcher = _compiled(function, nogil=True)
+        dispatcher = self._dispatcher = _compiled(function, nogil=True, pipeline_class=EntryCompiler)
         self._cache = dispatcher._cache = MachineCodeCache(function, dispatcher.targetctx)
         # A call with unprepared types must take its turn too.
         self._load_or_compile, dispatcher.compile = dispatcher.compile, self._compile_in_turn

@@ -36,7 +36,7 @@ def inner(a: Array, b: Array, n: int) -> Number:
 @inlined
 def squared_norm(x: Array, n: int) -> Real:
     """|x|² = Σ_{k<n} |x_k|²."""
-    total = splat(0.0)
+    total = splat(0.0, x)
     for k in range(n):
         total += squared_modulus(x[k])
     return total
@@ -82,6 +82,27 @@ def apply_transposed(matrix: Array, x: Array, start: int, stop: int, columns: in
             c += matrix[k, third] * x[k]
             d += matrix[k, fourth] * x[k]
         out[first], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@kernel
+def add_transposed_product(left: Array, right: Array, weight: Real, spare: Array, out: Array) -> None:
+    """out += weight leftᵀ right. `spare` has four rows. Eight sums at a time save loads and hide latency."""
+    rows, columns = out.shape
+    for top in range(0, rows, 4):
+        second, third, fourth = min(top + 1, rows - 1), min(top + 2, rows - 1), min(top + 3, rows - 1)
+        for j in range(0, columns, 2):
+            k = min(j + 1, columns - 1)
+            a = b = c = d = e = f = g = h = 0.0
+            for i in range(len(left)):
+                a, b = a + left[i, top] * right[i, j], b + left[i, top] * right[i, k]
+                c, d = c + left[i, second] * right[i, j], d + left[i, second] * right[i, k]
+                e, f = e + left[i, third] * right[i, j], f + left[i, third] * right[i, k]
+                g, h = g + left[i, fourth] * right[i, j], h + left[i, fourth] * right[i, k]
+            spare[0, j], spare[0, k], spare[1, j], spare[1, k] = a, b, c, d
+            spare[2, j], spare[2, k], spare[3, j], spare[3, k] = e, f, g, h
+        for row in range(top, fourth + 1):
+            for j in range(columns):
+                out[row, j] += weight * spare[row - top, j]
 
 
 @kernel

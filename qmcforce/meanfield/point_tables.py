@@ -40,7 +40,7 @@ def tabulate_values(
     """out = χ(points). `lanes` is a plain view of `scratch`."""
     for pack in range(len(points)):
         clear(scratch)
-        add_values(basis, harmonics, points[pack], splat(1.0), scratch)
+        add_values(basis, harmonics, points[pack], splat(1.0, points), scratch)
         _store(lanes, pack, out)
 
 

@@ -11,7 +11,7 @@ from qmcforce.kernels.compiling import EntryPoint, inlined, kernel
 from qmcforce.kernels.lanes import Array, Real, Vector, dot, exp, splat, squared_modulus, vector, where
 from qmcforce.realspace.projection.neighbours import Neighbours, describe, own_terms
 from qmcforce.realspace.sampling.chain import Randoms
-from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, look_around, sweep
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
 from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
 from qmcforce.wavefunctions.jastrow.features import feature_values
@@ -40,7 +40,7 @@ class Swaps(NamedTuple):
 @inlined
 def _place(trial: Trial, walkers: Walkers, i: int, position: Vector, features: Array) -> None:
     """r_i ← position and f(r_i) ← features, for the Jastrow factor alone."""
-    accept_features(trial.jastrow.couplings, walkers.collective, i, features, splat(1.0) > 0.0)
+    accept_features(trial.jastrow.couplings, walkers.collective, i, features, splat(1.0, features) > 0.0)
     walkers.particles[i] = position
 
 
@@ -78,7 +78,7 @@ def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swap
     grow, and the old row's part is taken out again, as Φ is linear in it.
     """
     part, state, n = trial.antisymmetric, walkers.antisymmetric, len(walkers.values)
-    crossed, ratios, total = swaps.crossed, swaps.ratios, splat(0.0)
+    crossed, ratios, total = swaps.crossed, swaps.ratios, splat(0.0, swaps.ratios)
     for i in range(n):
         to_orbitals(part, n - 1 if i < part.n_up else 0, walkers.values[i], crossed[i])
     for i in range(part.n_up):
@@ -89,7 +89,7 @@ def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swap
             sign = where(ratios[0, j].real < 0.0, -1.0, 1.0)
             for k in range(crossed.shape[1]):
                 crossed[n, k] = table.own_orbitals[i, 0, k] + sign * crossed[j, k]
-            replace(part, state, i, crossed[n], splat(1.0) > 0.0)
+            replace(part, state, i, crossed[n], splat(1.0, crossed) > 0.0)
             both = (1.0 + sign * ratios[0, j]) * ratio_with(part, state, j, crossed[i])
             ratio = sign * (both - ratios[1, j]).real
             if trial.jastrow.present:
@@ -106,7 +106,7 @@ def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swap
 @inlined
 def _drain_jastrow(trial: Trial, walkers: Walkers) -> Real:
     """ΔJ = J(r_1, …, r_N) − J(0, …, 0). The electrons are left at the origin."""
-    origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0)
+    origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0, walkers.values)
     feature_values(trial.jastrow.features, walkers.scratch, origin, features)
     for i in range(len(walkers.values)):
         total -= _move_in_jastrow(trial, walkers, i, origin, features)
@@ -132,6 +132,8 @@ def run_probe(
         for i in range(n if len(randoms.visits) else 0):
             walkers.particles[i] = randoms.visits[s, i]
         refresh(trial, walkers)
+        if randoms.normals.shape[1]:
+            look_around(trial, moves, walkers)
         for k in range(randoms.normals.shape[1]):
             sweep(trial, moves, walkers, randoms.steps[s, k], randoms.normals[s, k], randoms.uniforms[s, k])
         if len(readings.positions):

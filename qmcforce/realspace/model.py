@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
+from qmcforce.kernels.lanes import DOUBLE, Precision
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.hamiltonian.ewald import make_coulomb
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian
@@ -37,12 +40,8 @@ class _Functions(NamedTuple):
 
 class Model:
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self.precision = system, DOUBLE
         self.lattice = make_lattice(system.lattice)
-        self.hamiltonian = Hamiltonian(
-            make_coulomb(self.lattice, system.positions, system.charges, system.n_electrons),
-            make_pseudopotential(system.mol, self.lattice),
-        )
         self.elements = {symbol: _element_basis(system, symbol) for symbol in sorted(set(system.symbols))}
         self._latest = self._make_functions(None)
         self.nuclei = {
@@ -58,6 +57,23 @@ class Model:
             for symbol, element in self.elements.items()
         }
 
+    def in_precision(self, precision: Precision) -> Model:
+        """The same, with tables in that precision."""
+        if precision == self.precision:
+            return self
+        other = copy.copy(self)
+        other.precision, other._latest = precision, self._latest._replace(tables={})
+        vars(other).pop("hamiltonian", None)
+        return other
+
+    @functools.cached_property
+    def hamiltonian(self) -> Hamiltonian:
+        system = self.system
+        coulomb = make_coulomb(
+            self.lattice, system.positions, system.charges, system.n_electrons, self.precision
+        )
+        return self.precision.rounded(Hamiltonian(coulomb, make_pseudopotential(system.mol, self.lattice)))
+
     def starting_jastrow(self, present: bool) -> JastrowFactor:
         if not present:
             return JastrowFactor.absent(list(self.nuclei))
@@ -67,13 +83,15 @@ class Model:
         """The trial wavefunction at each twist."""
         system = self.system
         electrons = system.n_up, system.n_down
-        jastrow = parameters.jastrow.at(
-            system.symbols, system.positions, system.charges, self.lattice, system.cell, electrons
+        jastrow = self.precision.rounded(
+            parameters.jastrow.at(
+                system.symbols, system.positions, system.charges, self.lattice, system.cell, electrons
+            )
         )
         return [
             Trial(
                 self._basis(own, rounded=jastrow.present),
-                own.form_or_default(*electrons).tables(self.to_functions(own)),
+                self.precision.rounded(own.form_or_default(*electrons).tables(self.to_functions(own))),
                 jastrow,
             )
             for own in parameters.orbitals
@@ -113,7 +131,8 @@ class Model:
                 if element.rounding and not rounded:
                     shells[symbol][-1] = replace(element.rounding, coefficients=np.zeros(1))
             kpoint = twist_at(system, orbitals.twist).kpoint
-            functions.tables[key] = make_basis(shells, system.symbols, system.positions, self.lattice, kpoint)
+            basis = make_basis(shells, system.symbols, system.positions, self.lattice, kpoint)
+            functions.tables[key] = self.precision.rounded(basis)
         return functions.tables[key]
 
 

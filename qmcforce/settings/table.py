@@ -169,6 +169,15 @@ class Settings:
         automatic="2 to 4",
         family=REAL_SPACE,
     )
+    precision: str | None = _sampling(
+        None,
+        choice(("single", "double")),
+        "the size of the numbers in which samples are computed",
+        "Single precision is faster, and is for VMC with one determinant.",
+        automatic="single where its effect is negligible",
+        family=REAL_SPACE,
+        page="theory/vmc",
+    )
     compute_forces: bool = _sampling(True, FLAG, "compute forces and stress", effect="result")
     refuse_implausible: bool = _running(
         True,
@@ -278,6 +287,11 @@ class Settings:
             raise InputError("force_estimator='hybrid' has nothing to estimate with compute_forces=False")
         if self.optimize_basis and self.optimize not in ("all", None):
             raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
+        if self.precision == "single" and (self.method, self.ansatz) != ("vmc", "sd"):
+            raise InputError(
+                "precision='single' needs method='vmc' and ansatz='sd', "
+                f"not {self.method!r} and {self.ansatz!r}"
+            )
         if self.twist is not None and self.twists is not None:
             raise InputError("give either twist (one point) or twists (a grid to average over), not both")
         if self.optimize == "jastrow" and not self.jastrow:

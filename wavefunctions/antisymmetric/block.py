@@ -22,7 +22,7 @@ def invert_block(rows: Array, n: int, pivots: Array, inverse: Array, row_norms: 
     """inverse = A⁻ᵀ and row_norms_i = |A_i|². Returns det A and Q. `rows` is overwritten."""
     for i in range(n):
         row_norms[i] = squared_norm(rows[i], n)
-    determinant, node_proximity = invert(rows, n, pivots), splat(0.0)
+    determinant, node_proximity = invert(rows, n, pivots), splat(0.0, rows)
     transpose(rows, n, inverse)
     for i in range(n):
         node_proximity += row_norms[i] * squared_norm(inverse[i], n)

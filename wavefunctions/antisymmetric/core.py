@@ -14,9 +14,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba.extending import overload
 
-from qmcforce.kernels.compiling import inlined, kernel
+from qmcforce.kernels.compiling import chooser, inlined, kernel
 from qmcforce.kernels.lanes import Array, Mask, Number, Real
 from qmcforce.kernels.matrices import apply, inner
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, spin_of
@@ -30,7 +29,7 @@ def _of_the_form(declaration: Callable[..., Any]) -> Any:
         chosen = getattr(module, declaration.__name__)
         return lambda part, *arguments: chosen(part, *arguments)
 
-    overload(declaration, jit_options={"forceinline": True, "_nrt": False}, strict=False)(choose)
+    chooser(declaration)(choose)
     return declaration
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcforce.kernels.compiling import inlined, kernel
-from qmcforce.kernels.lanes import Array, Mask, Number, Real, where, zeros
+from qmcforce.kernels.lanes import Array, Mask, Number, Real, where, zeros_for
 from qmcforce.kernels.matrices import apply, squared_norm
 from qmcforce.wavefunctions.antisymmetric.block import (
     inverse_derivative,
@@ -38,6 +38,7 @@ class Determinant(NamedTuple):
 
     @staticmethod
     def make_state(part: Antisymmetric, kind: str) -> DeterminantState:
+        zeros = zeros_for(part.by_function)
         return DeterminantState(
             zeros("real", part.n_up + part.n_down), zeros("real", 3), zeros("real", part.n_up)
         )

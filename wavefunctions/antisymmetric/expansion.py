@@ -109,7 +109,7 @@ def _scatter(part: Antisymmetric, string: int, n: int, factor: Number, square: A
 def _add_up(part: Antisymmetric, own: ExpansionState, moving_spin: int) -> tuple[Number, Real]:
     """Φ = Σ_d c_d D↑ D↓ and Q = Σ_d |φ_d|² (Q↑ + Q↓), with the proposed strings for one spin or none."""
     up, down = int(moving_spin == 0), int(moving_spin == 1)
-    total, node_proximity = 0.0, splat(0.0)
+    total, node_proximity = 0.0, splat(0.0, own.total)
     for d in range(len(part.form.terms)):
         a, b = part.form.terms[d, 0], part.form.terms[d, 1]
         term = own.determinants[up, a] * own.determinants[down, b] * part.form.coefficients[d]

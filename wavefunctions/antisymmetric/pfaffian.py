@@ -98,7 +98,7 @@ def _partners(part: Antisymmetric, electron: int) -> tuple[int, int]:
 @kernel
 def _scale(part: Antisymmetric, row: Array) -> Real:
     """s_i = Σ_k emphasis_k |A_ik|²."""
-    total = splat(0.0)
+    total = splat(0.0, row)
     for k in range(len(row)):
         total += part.form.emphasis[k] * squared_modulus(row[k])
     return total
@@ -140,7 +140,7 @@ def factorise(part: Antisymmetric, state: FormState) -> None:
     """M_ij = A_i·dual_j, V = M⁻ᵀ, G_i = Σ_j V_ij dual_j, and Q."""
     own, matrix, n, size = state.own, state.own.squares[0], len(state.rows), len(state.own.inverse)
     for i in range(n):
-        _set_dual(part, i, state.rows[i], splat(1.0) > 0.0, own.duals[i])
+        _set_dual(part, i, state.rows[i], splat(1.0, state.rows) > 0.0, own.duals[i])
         own.scales[i] = _scale(part, state.rows[i])
     clear(matrix)
     for i in range(n):
@@ -173,9 +173,9 @@ def propose(part: Antisymmetric, state: FormState, electron: int) -> tuple[Numbe
     projections[i] -= 1.0
     for k in range(size):
         projections[k] *= reciprocal(ratio)
-    own.scales[i], node_proximity = _scale(part, state.proposed), splat(0.0)
+    own.scales[i], node_proximity = _scale(part, state.proposed), splat(0.0, state.rows)
     for k in range(size):
-        total = splat(0.0)
+        total = splat(0.0, state.rows)
         for j in range(k + 1, size):
             new[k, j] = inverse[k, j] - projections[k] * inverse[i, j] + projections[j] * inverse[i, k]
             total += own.scales[j] * squared_modulus(new[k, j])
@@ -227,7 +227,7 @@ def differentiate(part: Antisymmetric, state: FormState) -> None:
         first, last = _partners(part, i)
         mixed, dual = state.columns[0, : len(state.proposed)], state.columns[1]
         apply_transposed(state.operated, inverse[i], first, min(last, n), len(mixed), mixed)
-        _set_dual(part, first, mixed, splat(1.0) > 0.0, dual)
+        _set_dual(part, first, mixed, splat(1.0, state.rows) > 0.0, dual)
         for k in range(len(mixed)):
             state.rows[i, k] += dual[k]
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qmcforce.kernels.compiling import inlined, kernel
-from qmcforce.kernels.lanes import Array, Number, Real, conjugate, lane_sum, zeros
+from qmcforce.kernels.lanes import Array, Number, Real, conjugate, lane_sum, zeros_for
 from qmcforce.kernels.matrices import apply_transposed
 
 
@@ -31,7 +31,7 @@ class FormState(NamedTuple):
     operated: Array  # (electrons, orbitals) Y C
     node_proximity: Array  # (1,) Q
     proposed: Array  # (orbitals,) the row of A after the proposed move
-    columns: Array  # (2, enough) scratch
+    columns: Array  # (4, enough) scratch
     own: Any  # what the form keeps
 
 
@@ -46,13 +46,14 @@ def make_antisymmetric(
 
 def make_state(part: Antisymmetric, kind: str) -> FormState:
     n, (_, n_functions, width) = part.n_up + part.n_down, part.by_function.shape
+    zeros = zeros_for(part.by_function)
     return FormState(
         rows=zeros(kind, n, width),
         cofactors=zeros(kind, n, width),
         operated=zeros(kind, n, width),
         node_proximity=zeros("real", 1),
         proposed=zeros(kind, width),
-        columns=zeros(kind, 2, max(2 * n, n_functions, width)),
+        columns=zeros(kind, 4, max(2 * n, n_functions, width)),
         own=part.form.make_state(part, kind),
     )
 

@@ -148,7 +148,7 @@ def collective_laplacian(
     for electron in range(len(state.values)):
         fill_field(couplings, state, electron)
         gradient, laplacian = contract_features(
-            features, scratch, particles[electron], state.fields[electron], splat(1.0), log
+            features, scratch, particles[electron], state.fields[electron], splat(1.0, particles), log
         )
         log.particles[electron] += gradient
         total += laplacian

@@ -19,7 +19,7 @@ import scipy.linalg
 from qmcforce.wavefunctions.jastrow.collective import Couplings
 from qmcforce.wavefunctions.jastrow.features import Features
 from qmcforce.wavefunctions.jastrow.per_atom import AtomTerms
-from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms
+from qmcforce.wavefunctions.jastrow.radial import LOWEST_POWER, POWERS, RadialTerms, centred_polynomials
 from qmcforce.wavefunctions.jastrow.shapes import (
     core_coefficients,
     flat_directions,
@@ -174,7 +174,13 @@ class JastrowFactor:
         first = np.array([np.concatenate([is_down != spin, 2 + 2 * kinds]) for spin in (False, True)], int)
         last = first + np.repeat([1, 2], [n_electrons, len(symbols)])
         radial = RadialTerms(
-            lattice, n_up, n_electrons, np.stack([first, last], axis=-1), self.shapes, self.coefficients
+            lattice,
+            n_up,
+            n_electrons,
+            np.stack([first, last], axis=-1),
+            self.shapes,
+            self.coefficients,
+            centred_polynomials(self.coefficients[: POWERS * len(self.shapes)]),
         )
 
         shells, blocks, first_wave_slot = self._layout

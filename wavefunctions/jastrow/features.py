@@ -45,7 +45,7 @@ def _wave_sum(features: Features, scratch: FeatureScratch, g: int, weights: Arra
 def feature_values(features: Features, scratch: FeatureScratch, position: Vector, out: Array) -> None:
     """out = f(r)."""
     clear(out)
-    add_values(features.gaussians, scratch.harmonics, position, splat(1.0), out)
+    add_values(features.gaussians, scratch.harmonics, position, splat(1.0, position), out)
     fill_waves(features.waves, position, scratch.waves)
     for g in range(len(features.waves.vectors)):
         out[features.first_wave + 2 * g] = scratch.waves.values[g].real

@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import comb, perm
 
 from qmcforce.kernels.compiling import inlined, kernel
 from qmcforce.kernels.lanes import Array, Real, Vector, any_lane, dot, maximum, splat, sqrt, where
@@ -27,6 +28,18 @@ class RadialTerms(NamedTuple):
     functions: np.ndarray  # (2 spins, particles, 2) the run of functions between an electron and a particle
     shapes: np.ndarray  # (functions, 2) 1/cutoff and 1/scale
     coefficients: np.ndarray  # function f starts at f · POWERS
+    centred: np.ndarray  # (functions, POWERS, 4) see `centred_polynomials`
+
+
+def centred_polynomials(coefficients: np.ndarray) -> np.ndarray:
+    """dⁿu/dtⁿ / t^(3 − n) for n up to 3, in powers of t − ½.
+
+    The c_k are large and alternate in sign, so in single precision their sum would keep few digits.
+    """
+    k = np.arange(POWERS)
+    shift = comb(k[:, None], k) * 0.5 ** (k[:, None] - k)
+    factors = perm(LOWEST_POWER + k[:, None], np.arange(4))
+    return np.einsum("fk,kn,kj->fjn", coefficients.reshape(-1, POWERS), factors, shift, order="C")
 
 
 @inlined
@@ -57,14 +70,11 @@ def _variable(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, R
 def _evaluate(terms: RadialTerms, function: int, r: Real) -> tuple[Real, Real, Real, Real]:
     """u = Σ_k c_k t^k, and u′, u″ and u‴. The compiler drops those that the caller ignores."""
     t, t1, t2, t3 = _variable(terms, function, r)
-    p0 = p1 = p2 = p3 = 0.0
-    for step in range(POWERS):
-        k = LOWEST_POWER + POWERS - 1 - step
-        c = terms.coefficients[function * POWERS + k - LOWEST_POWER]
-        p0 = p0 * t + c
-        p1 = p1 * t + k * c
-        p2 = p2 * t + k * (k - 1) * c
-        p3 = p3 * t + k * (k - 1) * (k - 2) * c
+    s, c = t - 0.5, terms.centred[function]
+    p0, p1, p2, p3 = c[POWERS - 1, 0], c[POWERS - 1, 1], c[POWERS - 1, 2], c[POWERS - 1, 3]
+    for step in range(2, POWERS + 1):
+        k = POWERS - step
+        p0, p1, p2, p3 = p0 * s + c[k, 0], p1 * s + c[k, 1], p2 * s + c[k, 2], p3 * s + c[k, 3]
     p0, p1, p2 = p0 * (t * t * t), p1 * (t * t), p2 * t
     return p0, p1 * t1, p2 * t1 * t1 + p1 * t2, (p3 * t1 * t1 + 3.0 * p2 * t2) * t1 + p1 * t3
 
@@ -82,6 +92,17 @@ def _add_coefficient_derivatives(
         power *= t
 
 
+@inlined
+def term_between(terms: RadialTerms, electron: int, particle: int, r: Real) -> Real:
+    """u_ip(r) = Σ u_f(r), over the functions between the two."""
+    total = 0.0
+    first, last = _functions(terms, electron, particle)
+    for function in range(first, last):
+        if function == first or _reaches(terms, function, r):
+            total += _evaluate(terms, function, r)[0]
+    return total
+
+
 @kernel
 def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vector) -> Real:
     """U_i(r) = Σ_{p≠i} u_ip(|r − r_p|): the terms that involve electron i, if it were at r."""
@@ -89,11 +110,7 @@ def radial_at(terms: RadialTerms, particles: Array, electron: int, position: Vec
     for particle in range(len(particles)):
         if particle != electron:
             d = wrap(terms.lattice, position - particles[particle])
-            r = sqrt(dot(d, d))
-            first, last = _functions(terms, electron, particle)
-            for function in range(first, last):
-                if function == first or _reaches(terms, function, r):
-                    total += _evaluate(terms, function, r)[0]
+            total += term_between(terms, electron, particle, sqrt(dot(d, d)))
     return total
 
 
@@ -128,6 +145,18 @@ def pair_term(terms: RadialTerms, electron: int, other: int, displacement: Vecto
     return _evaluate(terms, _functions(terms, electron, other)[0], sqrt(dot(d, d)))[0]
 
 
+@inlined
+def pair_change(terms: RadialTerms, particles: Array, electron: int, position: Vector) -> Real:
+    """Δ = Σ_{j≠i} (u_ij(|r − r_j|) − u_ij(|r_i − r_j|)) over the electrons j, if electron i moved to r."""
+    change = 0.0
+    for other in range(terms.n_electrons):
+        if other != electron:
+            change += pair_term(terms, electron, other, position - particles[other]) - pair_term(
+                terms, electron, other, particles[electron] - particles[other]
+            )
+    return change
+
+
 @kernel
 def radial_at_adjoint(
     terms: RadialTerms,
@@ -150,7 +179,7 @@ def radial_at_adjoint(
                 if function == first or _reaches(terms, function, r):
                     slope += _evaluate(terms, function, r)[1]
                     if with_parameters:
-                        nothing = splat(0.0)
+                        nothing = splat(0.0, r)
                         _add_coefficient_derivatives(
                             terms, function, r, seed, nothing, nothing, adjoint.parameters
                         )
@@ -211,7 +240,7 @@ def radial_kinetic_adjoint(
                     u = _evaluate(terms, function, r)
                     u1, u2, u3 = u1 + u[1], u2 + u[2], u3 + u[3]
                     if with_parameters:
-                        nothing = splat(0.0)
+                        nothing = splat(0.0, r)
                         _add_coefficient_derivatives(
                             terms, function, r, nothing, u1_bar, nothing - mobility, energy.parameters
                         )

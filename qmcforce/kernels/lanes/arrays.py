@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numba.core import types
 from numba.extending import typeof_impl
 
-from qmcforce.kernels.lanes.types import WIDTH, LanesType
+from qmcforce.kernels.lanes.precision import DOUBLE, PRECISIONS, REGISTER_BYTES, Precision, precision_of
+from qmcforce.kernels.lanes.types import PARTS, LanesType
 
-_ALIGNMENT = 8 * WIDTH
 _DTYPES = {
-    kind: np.dtype([(kind, np.float64, (LanesType(kind).parts, WIDTH))])
-    for kind in ("real", "complex", "vector")
+    (kind, precision): np.dtype([(kind, precision.real, (parts, precision.width))])
+    for kind, parts in PARTS.items()
+    for precision in PRECISIONS.values()
 }
+_ELEMENTS = {dtype: LanesType(*key) for key, dtype in _DTYPES.items()}
 
 
 class _LanesArray(np.ndarray):
@@ -24,14 +28,19 @@ class _LanesArray(np.ndarray):
 
 @typeof_impl.register(_LanesArray)
 def _numba_type(array: Any, context: Any) -> Any:
-    return types.Array(LanesType(array.dtype.names[0]), array.ndim, "C" if array.flags.c_contiguous else "A")
+    return types.Array(_ELEMENTS[array.dtype], array.ndim, "C" if array.flags.c_contiguous else "A")
 
 
-def zeros(kind: str, *shape: int) -> Any:
+def zeros(kind: str, *shape: int, precision: Precision = DOUBLE) -> Any:
     """A zeroed array of "real", "complex" or "vector" lanes, aligned for the widest vector loads."""
-    size = math.prod(shape) * _DTYPES[kind].itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)
-    return _LanesArray(shape, _DTYPES[kind], buffer=memory, offset=-memory.ctypes.data % _ALIGNMENT)
+    dtype = _DTYPES[kind, precision]
+    memory = np.zeros(math.prod(shape) * dtype.itemsize + REGISTER_BYTES, np.uint8)
+    return _LanesArray(shape, dtype, buffer=memory, offset=-memory.ctypes.data % REGISTER_BYTES)
+
+
+def zeros_for(table: np.ndarray) -> Callable[..., Any]:
+    """`zeros`, with the precision of a plain table that the lanes will meet."""
+    return functools.partial(zeros, precision=precision_of(table))
 
 
 def plain(array: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Elementary functions of lanes, as range-reduced polynomials good to about 1e-12."""
+"""Elementary functions of lanes, as range-reduced polynomials good to about 1e-12, or 3e-7 if single."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from scipy.special import erfcx
 
 from qmcforce.kernels.compiling import inlined
 from qmcforce.kernels.lanes.primitives import (
+    by_precision,
     complex_from,
     maximum,
     minimum,
@@ -29,35 +30,42 @@ def _interpolate(
 
 
 _LOG2_E = 1 / math.log(2)
-_POWER_OF_TWO = _interpolate(np.exp2, 8, 0.5)
+_POWER_OF_TWO, _SHORT_POWER_OF_TWO = (_interpolate(np.exp2, degree, 0.5) for degree in (8, 5))
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(10))
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(10))
+_SHORT_SINE, _SHORT_COSINE = _SINE[:7], _COSINE[:8]
 
 # erfcx is nearly a polynomial in 1/(x + 3). This is that variable's range for x from 0 to 6.
 _ERFC_CENTRE, _ERFC_HALF_RANGE = 2 / 9, 1 / 9
-_SCALED_ERFC = _interpolate(lambda t: erfcx(1 / (t + _ERFC_CENTRE) - 3), 14, _ERFC_HALF_RANGE)
+_SCALED_ERFC, _SHORT_SCALED_ERFC = (
+    _interpolate(lambda t: erfcx(1 / (t + _ERFC_CENTRE) - 3), degree, _ERFC_HALF_RANGE) for degree in (14, 8)
+)
 
 
 @inlined
 def exp(x: Real) -> Real:
-    """eˣ = 2ⁿ 2ᶠ with n + f = x log₂e and |f| ≤ ½, for x < 700.
+    """eˣ = 2ⁿ 2ᶠ with n + f = x log₂e and |f| ≤ ½, for x < 700, or 88 if single.
 
-    It levels off at 2⁻³⁰⁰, so that products never become slow subnormal numbers.
+    It levels off at 2⁻³⁰⁰ or 2⁻⁵⁰, so that products never become slow subnormal numbers.
     """
-    scaled = maximum(-300.0, x * _LOG2_E)
+    scaled = maximum(by_precision(x, -300.0, -50.0), x * _LOG2_E)
     whole = rint(scaled)
-    return polynomial(scaled - whole, _POWER_OF_TWO) * power_of_two(whole)
+    return polynomial(scaled - whole, by_precision(x, _POWER_OF_TWO, _SHORT_POWER_OF_TWO)) * power_of_two(
+        whole
+    )
 
 
 @inlined
 def unit_phase(turns: Real) -> Number:
     """exp(2πi · turns) = (cos πx + i sin πx)², with x = turns − round(turns)."""
     x = turns - rint(turns)
-    half = complex_from(polynomial(x * x, _COSINE), x * polynomial(x * x, _SINE))
+    cosine, sine = by_precision(x, _COSINE, _SHORT_COSINE), by_precision(x, _SINE, _SHORT_SINE)
+    half = complex_from(polynomial(x * x, cosine), x * polynomial(x * x, sine))
     return half * half
 
 
 @inlined
 def scaled_erfc(x: Real) -> Real:
     """erfcx(x) = exp(x²) erfc(x) for 0 ≤ x ≤ 6. Beyond, where erfc is under 1e-16, it stays at erfcx(6)."""
-    return polynomial(1.0 / (minimum(6.0, x) + 3.0) - _ERFC_CENTRE, _SCALED_ERFC)
+    coefficients = by_precision(x, _SCALED_ERFC, _SHORT_SCALED_ERFC)
+    return polynomial(1.0 / (minimum(6.0, x) + 3.0) - _ERFC_CENTRE, coefficients)

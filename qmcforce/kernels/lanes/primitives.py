@@ -10,34 +10,43 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from qmcforce.kernels.lanes.precision import DOUBLE, SINGLE
 from qmcforce.kernels.lanes.types import (
-    COMPLEX,
-    LLVM_LANES,
-    MASK,
-    REAL,
-    VECTOR,
-    WIDTH,
+    LanesType,
+    MaskType,
     broadcast,
+    common_precision,
     common_type,
     fused,
+    is_kind,
     pack,
+    scalar_type,
     unpack,
+    widened,
 )
 
 
-def _on_parts(result: Any, operands: tuple[Any, ...], emit: Callable[..., list[Any]]) -> Any:
+def _on_parts(kind: str, operands: tuple[Any, ...], emit: Callable[..., list[Any]]) -> Any:
     """An intrinsic's signature and code, from a function of the operands' machine vectors."""
+    precision = common_precision(*operands)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [unpack(context, builder, v, t) for v, t in zip(values, signature.args, strict=True)]
+        parts = [
+            unpack(context, builder, *own, precision) for own in zip(values, signature.args, strict=True)
+        ]
         return pack(builder, emit(builder, *parts))
 
-    return result(*operands), generate
+    return LanesType(kind, precision)(*operands), generate
+
+
+def _kind(x: Any) -> str:
+    return getattr(common_type(x), "kind", "real")
 
 
 def _call(builder: Any, name: str, operand: Any) -> Any:
-    function_type = ir.FunctionType(LLVM_LANES, [LLVM_LANES])
-    function = cgutils.get_or_insert_function(builder.module, function_type, f"llvm.{name}.v{WIDTH}f64")
+    lanes = operand.type
+    symbol = f"llvm.{name}.v{lanes.count}{lanes.element.intrinsic_name}"
+    function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(lanes, [lanes]), symbol)
     return builder.call(function, [operand])
 
 
@@ -47,8 +56,9 @@ def _inner_product(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _fold(builder: Any, part: Any, combine: Callable[[Any, Any], Any]) -> Any:
-    for shift in (WIDTH >> level for level in range(1, WIDTH.bit_length())):
-        order = ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), [k ^ shift for k in range(WIDTH)])
+    width = part.type.count
+    for shift in (width >> level for level in range(1, width.bit_length())):
+        order = ir.Constant(ir.VectorType(ir.IntType(32), width), [k ^ shift for k in range(width)])
         part = combine(part, builder.shuffle_vector(part, part, order))
     return builder.extract_element(part, ir.IntType(32)(0))
 
@@ -58,135 +68,168 @@ def _choose(builder: Any, symbol: str, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def splat(typing: Any, x: Any) -> Any:
-    """A plain number in every lane. Passing it on saves compiling the callee a second time."""
-    return _on_parts(REAL, (x,), lambda builder, a: a)
+def splat(typing: Any, x: Any, like: Any) -> Any:
+    """A plain number in every lane, with the precision of other lanes or of an array of them.
+
+    Passing it on saves compiling the callee a second time.
+    """
+    result = LanesType("real", common_precision(getattr(like, "dtype", like)))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return pack(builder, widened(context, builder, values[0], signature.args[0], result))
+
+    return result(x, like), generate
+
+
+@intrinsic
+def by_precision(typing: Any, lanes: Any, for_double: Any, for_single: Any) -> Any:
+    """One of two constants, as the lanes are."""
+    chosen = 2 if common_precision(lanes) == SINGLE else 1
+    operands = lanes, for_double, for_single
+    return operands[chosen](*operands), lambda context, builder, signature, values: values[chosen]
 
 
 @intrinsic
 def sqrt(typing: Any, x: Any) -> Any:
-    return _on_parts(REAL, (x,), lambda builder, a: [_call(builder, "sqrt", a[0])])
+    return _on_parts("real", (x,), lambda builder, a: [_call(builder, "sqrt", a[0])])
 
 
 @intrinsic
 def rint(typing: Any, x: Any) -> Any:
-    return _on_parts(x, (x,), lambda builder, a: [_call(builder, "rint", part) for part in a])
+    return _on_parts(_kind(x), (x,), lambda builder, a: [_call(builder, "rint", part) for part in a])
 
 
 @intrinsic
 def minimum(typing: Any, x: Any, y: Any) -> Any:
-    return _on_parts(REAL, (x, y), lambda builder, a, b: [_choose(builder, "<", a[0], b[0])])
+    return _on_parts("real", (x, y), lambda builder, a, b: [_choose(builder, "<", a[0], b[0])])
 
 
 @intrinsic
 def maximum(typing: Any, x: Any, y: Any) -> Any:
-    return _on_parts(REAL, (x, y), lambda builder, a, b: [_choose(builder, ">", a[0], b[0])])
+    return _on_parts("real", (x, y), lambda builder, a, b: [_choose(builder, ">", a[0], b[0])])
 
 
 @intrinsic
 def vector(typing: Any, x: Any, y: Any, z: Any) -> Any:
-    return _on_parts(VECTOR, (x, y, z), lambda builder, a, b, c: a + b + c)
+    return _on_parts("vector", (x, y, z), lambda builder, a, b, c: a + b + c)
 
 
 @intrinsic
 def complex_from(typing: Any, real: Any, imaginary: Any) -> Any:
-    return _on_parts(COMPLEX, (real, imaginary), lambda builder, a, b: a + b)
+    return _on_parts("complex", (real, imaginary), lambda builder, a, b: a + b)
 
 
 @intrinsic
 def dot(typing: Any, a: Any, b: Any) -> Any:
-    return _on_parts(REAL, (a, b), _inner_product) if a == b == VECTOR else None
+    return _on_parts("real", (a, b), _inner_product) if _kind(a) == _kind(b) == "vector" else None
 
 
 @intrinsic
 def squared_modulus(typing: Any, x: Any) -> Any:
-    return _on_parts(REAL, (x,), lambda builder, a: _inner_product(builder, a, a))
+    return _on_parts("real", (x,), lambda builder, a: _inner_product(builder, a, a))
 
 
 @intrinsic
 def conjugate(typing: Any, x: Any) -> Any:
-    return _on_parts(common_type(x), (x,), lambda builder, a: [a[0], *map(builder.fneg, a[1:])])
+    return _on_parts(_kind(x), (x,), lambda builder, a: [a[0], *map(builder.fneg, a[1:])])
 
 
 @intrinsic
 def power_of_two(typing: Any, n: Any) -> Any:
     """2ⁿ for whole n within the normal range, by writing n into the exponent bits."""
 
-    def emit(builder: Any, a: list[Any]) -> list[Any]:
-        integers = ir.VectorType(ir.IntType(64), WIDTH)
-        biased = builder.fadd(a[0], ir.Constant(LLVM_LANES, [2.0**52 + 1023] * WIDTH))
-        bits = builder.shl(builder.bitcast(biased, integers), ir.Constant(integers, [52] * WIDTH))
-        return [builder.bitcast(bits, LLVM_LANES)]
+    bits, mantissa, bias = (32, 23, 127) if common_precision(n) == SINGLE else (64, 52, 1023)
 
-    return _on_parts(REAL, (n,), emit)
+    def emit(builder: Any, a: list[Any]) -> list[Any]:
+        lanes = a[0].type
+        integers = ir.VectorType(ir.IntType(bits), lanes.count)
+        biased = builder.fadd(a[0], ir.Constant(lanes, [2.0**mantissa + bias] * lanes.count))
+        shifted = builder.shl(
+            builder.bitcast(biased, integers), ir.Constant(integers, [mantissa] * lanes.count)
+        )
+        return [builder.bitcast(shifted, lanes)]
+
+    return _on_parts("real", (n,), emit)
 
 
 @intrinsic
 def polynomial(typing: Any, x: Any, coefficients: Any) -> Any:
     """Horner's rule, unrolled over a tuple of coefficients with the constant term first."""
+    precision = common_precision(x)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (variable,) = unpack(context, builder, values[0], x)
-        *lower, total = (broadcast(builder, c) for c in cgutils.unpack_tuple(builder, values[1]))
+        (variable,) = unpack(context, builder, values[0], x, precision)
+        *lower, total = (broadcast(builder, c, precision) for c in cgutils.unpack_tuple(builder, values[1]))
         for coefficient in reversed(lower):
             total = fused(builder, "fadd", fused(builder, "fmul", total, variable), coefficient)
         return pack(builder, [total])
 
-    return REAL(x, coefficients), generate
+    return LanesType("real", precision)(x, coefficients), generate
 
 
 @intrinsic
 def where(typing: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
-    result = common_type(chosen, otherwise)
+    if not isinstance(mask, MaskType):
+        return None
+    if (result := common_type(chosen, otherwise, LanesType("real", mask.precision))) is None:
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b = (unpack(context, builder, values[k], signature.args[k], result) for k in (1, 2))
+        a, b = (widened(context, builder, values[k], signature.args[k], result) for k in (1, 2))
         return pack(builder, [builder.select(values[0], x, y) for x, y in zip(a, b, strict=True)])
 
-    return (result(mask, chosen, otherwise), generate) if mask == MASK and result is not None else None
+    return result(mask, chosen, otherwise), generate
 
 
 @intrinsic
 def any_lane(typing: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(WIDTH)))
+        return cgutils.is_not_null(builder, builder.bitcast(values[0], ir.IntType(mask.precision.width)))
 
     return types.boolean(mask), generate
 
 
 @intrinsic
 def lane_sum(typing: Any, x: Any) -> Any:
-    result = types.complex128 if x == COMPLEX else types.float64
+    """It is always double, since it is for adding to long sums."""
+    precision, is_complex = common_precision(x), is_kind("complex", x)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        sums = [_fold(builder, part, builder.fadd) for part in unpack(context, builder, values[0], x)]
-        return cgutils.pack_struct(builder, sums) if x == COMPLEX else sums[0]
+        sums = [
+            context.cast(builder, _fold(builder, part, builder.fadd), scalar_type(precision), types.float64)
+            for part in unpack(context, builder, values[0], x, precision)
+        ]
+        return cgutils.pack_struct(builder, sums) if is_complex else sums[0]
 
-    return result(x), generate
+    return (types.complex128 if is_complex else types.float64)(x), generate
 
 
 @intrinsic
 def lane_minimum(typing: Any, x: Any) -> Any:
+    precision = common_precision(x)
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (part,) = unpack(context, builder, values[0], x)
+        (part,) = unpack(context, builder, values[0], x, precision)
         return _fold(builder, part, functools.partial(_choose, builder, "<"))
 
-    return types.float64(x), generate
+    return scalar_type(precision)(x), generate
 
 
 @intrinsic
 def row(typing: Any, table: Any, index: Any) -> Any:
-    """Row `index` of a plain C-ordered (n, 3) array, as the same vector in every lane."""
+    """Row `index` of a plain C-ordered (n, 3) array, in its precision, as one vector in every lane."""
+    precision = {types.float32: SINGLE, types.float64: DOUBLE}.get(table.dtype)
+    if precision is None or table.ndim != 2 or table.layout != "C":
+        return None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         data = context.make_array(table)(context, builder, values[0]).data
         position = context.cast(builder, values[1], signature.args[1], types.intp)
         start = builder.gep(data, [builder.mul(position, position.type(3))])
         components = [builder.load(builder.gep(start, [position.type(k)])) for k in range(3)]
-        return pack(builder, [broadcast(builder, component) for component in components])
+        return pack(builder, [broadcast(builder, component, precision) for component in components])
 
-    suitable = table.ndim == 2 and table.layout == "C" and table.dtype == types.float64
-    return (VECTOR(table, index), generate) if suitable else None
+    return LanesType("vector", precision)(table, index), generate
 
 
 @intrinsic

@@ -14,8 +14,10 @@ from numba.core.types.misc import unliteral
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.extending import models, register_model
 
-WIDTH = 8
-LLVM_LANES = ir.VectorType(ir.DoubleType(), WIDTH)
+from qmcforce.kernels.lanes.precision import DOUBLE, SINGLE, Precision
+
+WIDTH = DOUBLE.width
+PARTS = {"real": 1, "complex": 2, "vector": 3}
 
 # For annotations only: the values exist in compiled code alone.
 Real: TypeAlias = Any
@@ -28,10 +30,10 @@ Array: TypeAlias = Any  # an array whose elements are one of the above
 class LanesType(types.Type):
     """A real number, complex number or 3-vector per lane, held as 1, 2 or 3 machine vectors."""
 
-    def __init__(self, kind: str) -> None:
-        self.kind = kind
-        self.parts = {"real": 1, "complex": 2, "vector": 3}[kind]
-        super().__init__(name=f"{kind}_lanes")
+    def __init__(self, kind: str, precision: Precision) -> None:
+        self.kind, self.precision = kind, precision
+        self.parts = PARTS[kind]
+        super().__init__(name=f"{precision.name}_{kind}_lanes")
 
     def unify(self, context: Any, other: Any) -> LanesType | None:
         return common_type(self, other)
@@ -41,23 +43,34 @@ class LanesType(types.Type):
 
 
 class MaskType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="mask_lanes")
+    def __init__(self, precision: Precision) -> None:
+        self.precision = precision
+        super().__init__(name=f"{precision.name}_mask_lanes")
 
 
-REAL, COMPLEX, VECTOR, MASK = LanesType("real"), LanesType("complex"), LanesType("vector"), MaskType()
+def scalar_type(precision: Precision) -> Any:
+    return types.float32 if precision == SINGLE else types.float64
+
+
+def machine_vector(precision: Precision) -> Any:
+    return ir.VectorType(ir.FloatType() if precision == SINGLE else ir.DoubleType(), precision.width)
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
-        super().__init__(manager, lanes, ir.ArrayType(LLVM_LANES, lanes.parts))
+        super().__init__(manager, lanes, ir.ArrayType(machine_vector(lanes.precision), lanes.parts))
 
 
 @register_model(MaskType)
 class _MaskModel(models.PrimitiveModel):
     def __init__(self, manager: Any, mask: MaskType) -> None:
-        super().__init__(manager, mask, ir.VectorType(ir.IntType(1), WIDTH))
+        super().__init__(manager, mask, ir.VectorType(ir.IntType(1), mask.precision.width))
+
+
+def common_precision(*operands: Any) -> Precision:
+    """Plain numbers adapt to the lanes. Until it has met those, type inference takes them to be double."""
+    return SINGLE if any(getattr(own, "precision", None) == SINGLE for own in operands) else DOUBLE
 
 
 def common_type(*operands: Any) -> LanesType | None:
@@ -71,29 +84,44 @@ def common_type(*operands: Any) -> LanesType | None:
         else:
             return None
     kinds.discard("real")
-    return None if len(kinds) > 1 else LanesType(kinds.pop() if kinds else "real")
+    return (
+        None if len(kinds) > 1 else LanesType(kinds.pop() if kinds else "real", common_precision(*operands))
+    )
 
 
-def broadcast(builder: Any, scalar: Any) -> Any:
-    first = builder.insert_element(ir.Constant(LLVM_LANES, ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+def is_kind(kind: str, *operands: Any) -> bool:
+    return getattr(common_type(*operands), "kind", None) == kind
 
 
-def unpack(context: Any, builder: Any, value: Any, source: Any, target: Any = None) -> list[Any]:
-    """The machine vectors of a value, widened to `target` if that is given."""
+def broadcast(builder: Any, scalar: Any, precision: Precision) -> Any:
+    lanes = machine_vector(precision)
+    if scalar.type != lanes.element:
+        scalar = (builder.fptrunc if precision == SINGLE else builder.fpext)(scalar, lanes.element)
+    first = builder.insert_element(ir.Constant(lanes, ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), lanes.count), None))
+
+
+def unpack(context: Any, builder: Any, value: Any, source: Any, precision: Precision) -> list[Any]:
+    """The machine vectors of a value."""
     if isinstance(source, LanesType):
-        parts = [builder.extract_value(value, k) for k in range(source.parts)]
-    elif isinstance(source, types.Complex):
-        parts = [broadcast(builder, builder.extract_value(value, k)) for k in range(2)]
-    else:
-        parts = [broadcast(builder, context.cast(builder, value, source, types.float64))]
-    if target is None or len(parts) == target.parts:
+        if source.precision != precision:
+            raise TypeError(f"{source} cannot meet lanes of {precision.name} precision")
+        return [builder.extract_value(value, k) for k in range(source.parts)]
+    if isinstance(source, types.Complex):
+        return [broadcast(builder, builder.extract_value(value, k), precision) for k in range(2)]
+    return [broadcast(builder, context.cast(builder, value, source, scalar_type(precision)), precision)]
+
+
+def widened(context: Any, builder: Any, value: Any, source: Any, target: LanesType) -> list[Any]:
+    """Those of the same value as a `target`."""
+    parts = unpack(context, builder, value, source, target.precision)
+    if len(parts) == target.parts:
         return parts
-    return parts * 3 if target == VECTOR else [*parts, ir.Constant(LLVM_LANES, None)]
+    return parts * 3 if target.kind == "vector" else [*parts, ir.Constant(parts[0].type, None)]
 
 
 def pack(builder: Any, parts: list[Any]) -> Any:
-    value = ir.Constant(ir.ArrayType(LLVM_LANES, len(parts)), ir.Undefined)
+    value = ir.Constant(ir.ArrayType(parts[0].type, len(parts)), ir.Undefined)
     for k, part in enumerate(parts):
         value = builder.insert_value(value, part, k)
     return value
@@ -103,7 +131,7 @@ def pack(builder: Any, parts: list[Any]) -> Any:
 @lower_cast(types.Number, LanesType)
 @lower_cast(types.IntegerLiteral, LanesType)
 def _widen(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    return pack(builder, unpack(context, builder, value, source, target))
+    return pack(builder, widened(context, builder, value, source, target))
 
 
 def fused(builder: Any, instruction: str, a: Any, b: Any) -> Any:
@@ -118,8 +146,11 @@ def _complex_product(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 def _arithmetic(instruction: str) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        target = signature.return_type if instruction in ("fadd", "fsub") else None
-        a, b = (unpack(context, builder, v, t, target) for v, t in zip(values, signature.args, strict=True))
+        target, operands = signature.return_type, zip(values, signature.args, strict=True)
+        if instruction in ("fadd", "fsub"):
+            a, b = (widened(context, builder, *own, target) for own in operands)
+        else:
+            a, b = (unpack(context, builder, *own, target.precision) for own in operands)
         if instruction == "fmul" and len(a) == len(b) == 2:
             return pack(builder, _complex_product(builder, a, b))
         count = max(len(a), len(b))
@@ -132,7 +163,8 @@ def _arithmetic(instruction: str) -> Callable[..., Any]:
 
 def _comparison(symbol: str) -> Callable[..., Any]:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (a,), (b,) = (unpack(context, builder, v, t) for v, t in zip(values, signature.args, strict=True))
+        precision, operands = signature.return_type.precision, zip(values, signature.args, strict=True)
+        (a,), (b,) = (unpack(context, builder, *own, precision) for own in operands)
         return builder.fcmp_ordered(symbol, a, b)
 
     return lower
@@ -157,11 +189,11 @@ def _define(functions: list[Any], result_type: Callable[..., Any], lower: Callab
 
 
 def _quotient_type(a: Any, b: Any) -> LanesType | None:
-    return common_type(a, b) if common_type(b) == REAL else None
+    return common_type(a, b) if is_kind("real", b) else None
 
 
 def _comparison_type(a: Any, b: Any) -> MaskType | None:
-    return MASK if common_type(a, b) == REAL else None
+    return MaskType(common_precision(a, b)) if is_kind("real", a, b) else None
 
 
 _define([operator.add, operator.iadd], common_type, _arithmetic("fadd"))
@@ -172,12 +204,13 @@ _define([operator.lt], _comparison_type, _comparison("<"))
 _define([operator.gt], _comparison_type, _comparison(">"))
 _define([operator.eq], _comparison_type, _comparison("=="))
 _declare(operator.neg, common_type)
-_declare(operator.and_, lambda a, b: MASK if a == b == MASK else None)
+_declare(operator.and_, lambda a, b: a if isinstance(a, MaskType) and a == b else None)
 
 
 @lower_builtin(operator.neg, LanesType)
 def _negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    return pack(builder, [builder.fneg(part) for part in unpack(context, builder, *values, *signature.args)])
+    parts = widened(context, builder, *values, *signature.args, signature.return_type)
+    return pack(builder, [builder.fneg(part) for part in parts])
 
 
 @lower_builtin(operator.and_, MaskType, MaskType)
@@ -193,7 +226,7 @@ class _Components(AttributeTemplate):
     key = LanesType
 
     def generic_resolve(self, lanes: LanesType, name: str) -> LanesType | None:
-        return REAL if name in _COMPONENTS[lanes.kind] else None
+        return LanesType("real", lanes.precision) if name in _COMPONENTS[lanes.kind] else None
 
 
 @lower_getattr_generic(LanesType)

@@ -23,8 +23,9 @@ from qmcforce.kernels.lanes import (
     scaled_erfc,
     sqrt,
     squared_modulus,
+    vector,
 )
-from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle, add_strain
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle
 from qmcforce.wavefunctions.lattice import Lattice, fold, image
 from qmcforce.wavefunctions.plane_waves import PlaneWaves, WaveScratch, fill_waves
 
@@ -57,6 +58,8 @@ def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: 
     """
     total = 0.0
     for electron in range(coulomb.n_electrons):
+        # Small terms would be lost in the total, in single precision.
+        own = 0.0
         for particle in range(electron + 1, len(particles)):
             folded = fold(coulomb.lattice, particles[electron] - particles[particle])
             for k in range(len(coulomb.image_indices)):
@@ -69,11 +72,12 @@ def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: 
                     damped = potential * exp(-x * x)
                     potential = damped * scaled_erfc(x)
                     minus_r_slope = potential + damped * _TWO_OVER_ROOT_PI * x
-                total += potential
+                own += potential
                 if with_adjoint:
                     gradient = -minus_r_slope * per_r * per_r * d
                     energy.particles[electron] += gradient
                     add_from_particle(energy, particle, d, gradient)
+        total += own
     return total
 
 
@@ -86,7 +90,8 @@ def _reciprocal_space(coulomb: Coulomb, particles: Array, scratch: CoulombScratc
         for g in range(len(coulomb.wave_weights)):
             scratch.electron_density[g] += scratch.waves.values[g]
     total = 0.0
-    for g in range(len(coulomb.wave_weights)):
+    # The smallest terms come first, which keeps their digits.
+    for g in range(len(coulomb.wave_weights) - 1, -1, -1):
         total += coulomb.wave_weights[g] * squared_modulus(
             coulomb.ion_density[g] - scratch.electron_density[g]
         )
@@ -110,12 +115,16 @@ def _reciprocal_space_adjoint(
             pull = coulomb.wave_weights[g] * (density * conjugate(scratch.waves.values[g])).imag
             gradient += pull * row(coulomb.waves.vectors, g)
         energy.particles[particle] += 2.0 * coulomb.charges[particle] * gradient
-    for g in range(len(coulomb.wave_weights)):
+    diagonal = off_diagonal = 0.0
+    for g in range(len(coulomb.wave_weights) - 1, -1, -1):
         wavevector = row(coulomb.waves.vectors, g)
         term = coulomb.wave_weights[g] * squared_modulus(coulomb.ion_density[g] - scratch.electron_density[g])
         stiffness = 0.5 / (coulomb.kappa * coulomb.kappa) + 2.0 / dot(wavevector, wavevector)
-        add_strain(energy, wavevector, term * stiffness * wavevector)
-        energy.strain[0] -= term
+        pulled = term * stiffness * wavevector
+        diagonal += wavevector * pulled - term
+        off_diagonal += vector(wavevector.y * pulled.z, wavevector.x * pulled.z, wavevector.x * pulled.y)
+    energy.strain[0] += diagonal
+    energy.strain[1] += 2.0 * off_diagonal
 
 
 @kernel

@@ -7,24 +7,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from qmcforce.kernels.lanes import zeros
+from qmcforce.kernels.lanes import DOUBLE, SINGLE, Precision, zeros_for
 from qmcforce.realspace.hamiltonian.coulomb import Coulomb, CoulombScratch
 from qmcforce.structure.pair_sums import screened_pairs
 from qmcforce.wavefunctions.lattice import Lattice, folded_images, images_within, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves, make_wave_scratch
 
-# Both sums end where their terms have fallen to erfc(4.25) = 2e-9 of the bare interaction.
-_DECAY = 4.25
+# Both sums end where their terms have fallen to erfc of this: 2e-9 or 4e-7 of the bare interaction.
+_DECAYS = {DOUBLE: 4.25, SINGLE: 3.6}
 # The time for one real-space image of one pair, in units of that for one wave at one particle.
 _PAIR_COST = 4.0
 
 
-def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n_electrons: int) -> Coulomb:
-    all_charges = np.concatenate([-np.ones(n_electrons), charges])
-    reach = _cheapest_reach(lattice, n_electrons, len(charges)) if lattice.periodic else np.inf
-    kappa = _DECAY / reach
+def make_coulomb(
+    lattice: Lattice,
+    positions: np.ndarray,
+    charges: np.ndarray,
+    n_electrons: int,
+    precision: Precision = DOUBLE,
+) -> Coulomb:
+    all_charges, decay = np.concatenate([-np.ones(n_electrons), charges]), _DECAYS[precision]
+    reach = _cheapest_reach(lattice, n_electrons, len(charges), decay) if lattice.periodic else np.inf
+    kappa = decay / reach
     translations = images_within(lattice, reach)
-    waves = make_plane_waves(lattice, half_space_indices(lattice, 2 * kappa * _DECAY))
+    waves = make_plane_waves(lattice, half_space_indices(lattice, 2 * kappa * decay))
     # Each electron meets its own images, just as a nucleus does.
     products = np.outer(charges, charges)
     products[0, 0] += n_electrons
@@ -51,15 +57,16 @@ def make_coulomb(lattice: Lattice, positions: np.ndarray, charges: np.ndarray, n
 
 
 def make_coulomb_scratch(coulomb: Coulomb) -> CoulombScratch:
+    zeros = zeros_for(coulomb.charges)
     return CoulombScratch(make_wave_scratch(coulomb.waves), zeros("complex", len(coulomb.wave_weights)))
 
 
-def _cheapest_reach(lattice: Lattice, n_electrons: int, n_atoms: int) -> float:
+def _cheapest_reach(lattice: Lattice, n_electrons: int, n_atoms: int, decay: float) -> float:
     """The real-space range with the least total work. That is just short of where an image comes in."""
     volume = abs(np.linalg.det(lattice.vectors))
     reaches = folded_images(lattice, 2.5 * max(volume ** (1 / 3), inscribed_radius(lattice)))[1][1:]
     n_images = 1 + np.arange(len(reaches))
-    n_waves = volume * (2 * _DECAY**2 / reaches) ** 3 / (12 * np.pi**2)
+    n_waves = volume * (2 * decay**2 / reaches) ** 3 / (12 * np.pi**2)
     n_pairs = n_electrons * (n_electrons / 2 + n_atoms)
     work = _PAIR_COST * n_pairs * n_images + (2 * n_electrons + n_atoms) * n_waves
     return float(reaches[np.argmin(work)]) * (1 - 1e-9)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qmcforce.kernels.compiling import kernel
-from qmcforce.kernels.lanes import Array, Number, clear, dot, zeros
+from qmcforce.kernels.lanes import Array, Number, clear, dot, zeros_for
 from qmcforce.realspace.hamiltonian.coulomb import Coulomb, CoulombScratch, coulomb_energy
 from qmcforce.realspace.hamiltonian.ewald import make_coulomb_scratch
 from qmcforce.realspace.hamiltonian.nonlocal_part import add_nonlocal, nonlocal_adjoint
@@ -24,7 +24,7 @@ from qmcforce.wavefunctions.jastrow.collective import (
     collective_laplacian,
 )
 from qmcforce.wavefunctions.jastrow.radial import radial_kinetic_adjoint, radial_laplacian
-from qmcforce.wavefunctions.trial import Trial, Walkers, make_collective_adjoint, number_kind
+from qmcforce.wavefunctions.trial import Trial, Walkers, make_collective_adjoint, number_kind, precision
 
 
 class Hamiltonian(NamedTuple):
@@ -48,14 +48,15 @@ def make_tape(trial: Trial, hamiltonian: Hamiltonian) -> Tape:
     n_electrons = hamiltonian.coulomb.n_electrons
     shape = n_electrons, trial.antisymmetric.by_function.shape[1]
     sizes = n_electrons, len(trial.basis.centres), len(trial.jastrow.radial.coefficients)
+    zeros = zeros_for(trial.basis.centres)
     return Tape(
         operated=zeros(number_kind(trial), *shape),
         values_bar=zeros(number_kind(trial), *shape),
         spheres=make_spheres(hamiltonian.pseudopotential, n_electrons),
         coulomb=make_coulomb_scratch(hamiltonian.coulomb),
         collective=make_collective_adjoint(trial),
-        energy=make_adjoint(*sizes),
-        log=make_adjoint(*sizes),
+        energy=make_adjoint(*sizes, precision(trial)),
+        log=make_adjoint(*sizes, precision(trial)),
     )
 
 

@@ -43,7 +43,7 @@ def _ratio_at(trial: Trial, walkers: Walkers, i: int, position: Vector, scratch:
     """Re Φ_q/Φ = Re B_i·χ(r_q) with B = ∂lnΦ/∂X, right after `refresh`."""
     state = walkers.antisymmetric
     clear(scratch)
-    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), scratch)
+    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), scratch)
     to_orbitals(trial.antisymmetric, i, scratch, state.proposed)
     return ratio_with(trial.antisymmetric, state, i, state.proposed).real
 
@@ -65,7 +65,7 @@ def add_nonlocal(
     """
     jastrow, particles = trial.jastrow, walkers.particles
     points, with_jastrow = potential.points, jastrow.present
-    before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0)
+    before = radial_at(jastrow.radial, particles, i, particles[i]) if with_jastrow else splat(0.0, particles)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
         r = sqrt(dot(d, d))
@@ -123,7 +123,7 @@ def nonlocal_adjoint(
     """
     electron = walkers.particles[i]
     points, with_jastrow = potential.points, trial.jastrow.present
-    total = splat(0.0)
+    total = splat(0.0, electron)
     for slot in range(spheres.counts[i]):
         d = spheres.displacements[i, slot]
         r = sqrt(dot(d, d))

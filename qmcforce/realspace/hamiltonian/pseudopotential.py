@@ -70,7 +70,7 @@ def local_part(potential: Pseudopotential, particles: Array, spheres: Spheres, e
     total = 0.0
     n_electrons = len(spheres.counts)
     for i in range(n_electrons):
-        used, filled = 0, splat(0.0)
+        used, filled = 0, splat(0.0, particles)
         for site in range(len(potential.site_atoms)):
             atom = potential.site_atoms[site]
             d = wrap(potential.lattice, particles[i] - particles[n_electrons + atom]) - row(
@@ -87,7 +87,7 @@ def local_part(potential: Pseudopotential, particles: Array, spheres: Spheres, e
             energy.particles[i] += gradient
             add_from_nucleus(energy, atom, d, gradient)
             if any_lane(inside & (filled == used)):
-                spheres.displacements[i, used] = vector(1.0, 0.0, 0.0)
+                spheres.displacements[i, used] = vector(splat(1.0, particles), 0.0, 0.0)
                 clear(spheres.strengths[i, used])
                 clear(spheres.slopes[i, used])
                 used += 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from qmcforce.kernels.lanes import zeros
+from qmcforce.kernels.lanes import zeros_for
 from qmcforce.realspace.hamiltonian.pseudopotential import Pseudopotential, Spheres
 from qmcforce.realspace.hamiltonian.quadrature import ICOSAHEDRON, OCTAHEDRON, TETRAHEDRON
 from qmcforce.wavefunctions.lattice import Lattice, images_within
@@ -80,7 +80,7 @@ def _rule(highest_l: int, reach: float) -> np.ndarray:
 def make_spheres(potential: Pseudopotential, n_electrons: int) -> Spheres:
     """There is a slot for every site, but memory is touched only for those in use."""
     shape = n_electrons, int((potential.reaches[potential.site_atoms, 1] > 0).sum())
-    n_l = potential.channels.shape[1] - 2
+    n_l, zeros = potential.channels.shape[1] - 2, zeros_for(potential.points)
     return Spheres(
         counts=np.zeros(n_electrons, int),
         atoms=zeros("real", *shape),

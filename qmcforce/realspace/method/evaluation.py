@@ -22,6 +22,7 @@ from qmcforce.realspace.method import starting
 from qmcforce.realspace.method.ansatz import ansatz_setting, in_ansatz
 from qmcforce.realspace.method.expectations import expectations
 from qmcforce.realspace.method.memory import check_memory
+from qmcforce.realspace.method.precision import choose_precision
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.method.usual import usual_optimisation
 from qmcforce.realspace.model import Model
@@ -87,6 +88,7 @@ class GeometryRun:
             "response_right_hand_sides": following.right_hand_sides,
             "sweeps_per_sample": sampler.sweeps,
             "walkers": walkers,
+            "precision": sampler.model.precision.name,
         } | {f"seconds_{phase}": value for phase, value in self._seconds.items()}
         history = {
             "optimisation": np.reshape(optimum.history, (-1, 3)),
@@ -119,6 +121,7 @@ class GeometryRun:
             self._progress.note(f"converted to {settings.ansatz} with an overlap of {overlap:.4f}")
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
         parameters = run.team.broadcast(parameters)
+        model = model.in_precision(run.team.broadcast(choose_precision(system, settings, parameters)))
         sampler = Sampler(model, parameters, start.ensembles, sweeps, moving, pool, run.team)
         return sampler, carried and same_terms, overlap
 

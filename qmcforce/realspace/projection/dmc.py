@@ -68,7 +68,7 @@ def _diffuse(trial: Trial, tau: float, walkers: Walkers, work: Workspace, time_l
     `work.diffusion` gains Σ p ξ² and Σ ξ², over the electrons and the lanes.
     """
     table, spare = work.neighbours, len(work.idle)
-    accepted = proposed = splat(0.0)
+    accepted = proposed = splat(0.0, walkers.particles)
     for i in range(len(work.idle)):
         origin = walkers.particles[i]
         fill_field(trial.jastrow.couplings, walkers.collective, i)
@@ -117,7 +117,8 @@ def propagate_by_diffusion(
     """
     table, potential, tau = work.neighbours, hamiltonian.pseudopotential, rules.step
     steps, limit = round(rules.duration / tau), _CUTOFF * math.sqrt(len(work.idle) / tau)
-    weight, weights, energies, last = splat(1.0), splat(0.0), splat(0.0), splat(0.0)
+    weight = splat(1.0, walkers.particles)
+    weights = energies = last = splat(0.0, weight)
     for step in range(steps + 1):
         if step:
             _t_moves(trial, tau, walkers, work, potential.determinant_locality)

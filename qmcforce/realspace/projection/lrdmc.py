@@ -52,7 +52,7 @@ from qmcforce.wavefunctions.trial import Trial, Walkers
 @kernel
 def core_distance(rules: Rules, lattice: Lattice, nuclei: np.ndarray, position: Vector) -> Real:
     """s(r) = min_I (|r − R_I| / core radius_I)², over the nuclei that have a fine grid."""
-    least = splat(np.inf)
+    least = splat(np.inf, position)
     for atom in range(len(nuclei)):
         if rules.core_radii[atom]:
             d = wrap(lattice, position - row(nuclei, atom))
@@ -74,7 +74,7 @@ def lay_grids(
     for grid in range(1 + double):
         length = rules.coarse_step if grid else rules.step
         for k in range(6):
-            move, share = length * rotate(turn, row(OCTAHEDRON, k)), splat(1.0)
+            move, share = length * rotate(turn, row(OCTAHEDRON, k)), splat(1.0, origin)
             if double:
                 x = minimum(1.0, core_distance(rules, lattice, nuclei, origin + 0.5 * move))
                 fine = (1.0 - x * x) * (1.0 - x * x)
@@ -95,7 +95,7 @@ def potential_bound(rules: Rules, lattice: Lattice, particles: Array, table: Nei
     """
     gain, n_electrons, radius = 0.0, len(table.counts), rules.step / 3
     for i in range(n_electrons):
-        excess = splat(0.0)
+        excess = splat(0.0, particles)
         for atom in range(len(rules.cusp_charges)):
             if rules.cusp_charges[atom]:
                 d = wrap(lattice, particles[i] - particles[n_electrons + atom])
@@ -127,7 +127,7 @@ def propagate_on_lattice(
     """
     table, particles, lattice = work.neighbours, walkers.particles, trial.basis.lattice
     potential, n_electrons = hamiltonian.pseudopotential, len(table.counts)
-    weight, integral, time_left = splat(1.0), splat(0.0), rules.duration
+    weight, integral, time_left = splat(1.0, particles), splat(0.0, particles), rules.duration
     stale = range(n_electrons)
     while True:
         energy = potential_energy(hamiltonian, particles, work) - rules.reference_energy

@@ -113,7 +113,7 @@ def own_terms(
         (ratio_with(part, state, i, rows[2]) * scale).real,
         (ratio_with(part, state, i, rows[3]) * scale).real,
     )
-    laplacian, exponent = (ratio_with(part, state, i, rows[4]) * scale).real, splat(0.0)
+    laplacian, exponent = (ratio_with(part, state, i, rows[4]) * scale).real, splat(0.0, position)
     if trial.jastrow.present:
         field, own = walkers.collective.fields[i], table.own_features[place]
         n = len(field)
@@ -152,7 +152,7 @@ def complete_points(
     for k in range(table.counts[i]):
         position, values = table.points[i, k], table.functions[0]
         clear(values)
-        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), values)
+        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), values)
         to_orbitals(trial.antisymmetric, i, values, table.orbitals[i, k])
         if trial.jastrow.present:
             feature_values(trial.jastrow.features, walkers.scratch, position, table.features[i, k])
@@ -172,7 +172,7 @@ def weigh(trial: Trial, walkers: Walkers, table: Neighbours, determinant_localit
         fill_field(trial.jastrow.couplings, walkers.collective, i)
         field = walkers.collective.fields[i]
         _, exponent, _, kinetic = own_terms(trial, walkers, table, i, walkers.particles[i], i)
-        total_rate, lattice_kinetic = splat(0.0), splat(0.0)
+        total_rate = lattice_kinetic = splat(0.0, field)
         for k in range(table.counts[i]):
             on_lattice, amplitude = k < table.lattice_counts[i], table.amplitudes[i, k]
             term = (

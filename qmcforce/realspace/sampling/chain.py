@@ -1,4 +1,4 @@
-"""The compiled entry point: advance eight walkers through a run of samples, and record each."""
+"""The compiled entry point: advance a pack of walkers through a run of samples, and record each."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from qmcforce.kernels.compiling import EntryPoint
 from qmcforce.kernels.lanes import Array
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, Tape, local_energy, reverse_sweep
 from qmcforce.realspace.sampling.following import add_forward_share, add_reverse_share
-from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, sweep
+from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, look_around, sweep
 from qmcforce.realspace.sampling.warp import Warp, warped_slopes
 from qmcforce.wavefunctions.antisymmetric.core import add_derivatives
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
@@ -63,6 +63,7 @@ def run_chain(
                 walkers.particles[i] = randoms.visits[s, i]
         if s == 0 or len(randoms.visits):
             refresh(trial, walkers)
+            look_around(trial, moves, walkers)
         records.accepted[s] = 0.0
         for k in range(randoms.normals.shape[1]):
             records.accepted[s] += sweep(
@@ -76,11 +77,11 @@ def run_chain(
             records.density_waves[s, g] = tape.coulomb.electron_density[g]
         weight = records.weights[s]
         if len(following):
-            add_forward_share(part, state, walkers.values, tape.operated, weight, energy.real, following)
+            add_forward_share(part, state, tape.operated, weight, following)
         if with_adjoint:
             reverse_sweep(trial, hamiltonian, walkers, tape, randoms.rotations[s], with_parameters)
         if len(following):
-            add_reverse_share(part, state, walkers.values, weight, following)
+            add_reverse_share(part, state, walkers.values, weight, energy.real, following)
         if with_slopes:
             warped_slopes(
                 warp, walkers.particles, tape.energy, tape.log, records.slopes[s, 0], records.slopes[s, 1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ class Ensemble:
     electrons: np.ndarray  # (walkers, electrons, 3), one pack of walkers for each thread
     step: float = 0.5
     epsilon_squared: float = 0.0
+    lanes: int = WIDTH  # the walkers in a pack
 
     @classmethod
     def scattered(cls, system: System, threads: int, rng: np.random.Generator) -> Ensemble:
@@ -40,18 +41,31 @@ class Ensemble:
             electrons[:] = system.positions[homes] + 0.6 * rng.standard_normal(electrons.shape)
         return cls(walkers)
 
+    def in_packs_of(self, lanes: int) -> Ensemble:
+        """Itself, if they are that large. Walkers that are used twice part ways as they equilibrate."""
+        if lanes == self.lanes:
+            return self
+        packs = self.electrons.reshape(-1, self.lanes, *self.electrons.shape[1:])
+        return replace(self, electrons=np.concatenate(packs[:, np.arange(lanes) % self.lanes]), lanes=lanes)
+
     def tune(self, step: float, epsilon_squared: float) -> None:
         self.step = float(np.clip(step, SHORTEST_STEP, LONGEST_STEP))
         self.epsilon_squared = float(np.clip(epsilon_squared, *_EPSILON_SQUARED_RANGE))
 
     def to_tree(self, team: Team) -> dict[str, Any]:
         electrons = np.concatenate(team.gather(self.electrons))
-        return {"electrons": electrons, "step": self.step, "per_closeness": self.epsilon_squared}
+        return {
+            "electrons": electrons,
+            "step": self.step,
+            "per_closeness": self.epsilon_squared,
+            "lanes": self.lanes,
+        }
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Ensemble:
-        """This rank's share. Too few stored walkers are used twice, and part ways as they equilibrate."""
-        share = team.rank * threads * WIDTH + np.arange(threads * WIDTH)
+        """This rank's share. Too few stored walkers are used twice."""
+        lanes = int(tree.get("lanes", WIDTH))
+        share = team.rank * threads * lanes + np.arange(threads * lanes)
         electrons = np.take(tree["electrons"], share, axis=0, mode="wrap")
         # Early versions let the step grow without bound.
-        return cls(electrons, min(float(tree["step"]), LONGEST_STEP), float(tree["per_closeness"]))
+        return cls(electrons, min(float(tree["step"]), LONGEST_STEP), float(tree["per_closeness"]), lanes)

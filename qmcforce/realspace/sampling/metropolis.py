@@ -20,7 +20,6 @@ from qmcforce.kernels.lanes import (
     dot,
     exp,
     minimum,
-    row,
     splat,
     sqrt,
     squared_modulus,
@@ -29,7 +28,7 @@ from qmcforce.kernels.lanes import (
 from qmcforce.wavefunctions.antisymmetric.core import accept, propose, to_orbitals
 from qmcforce.wavefunctions.basis import add_values
 from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
-from qmcforce.wavefunctions.jastrow.radial import radial_at
+from qmcforce.wavefunctions.jastrow.radial import RadialTerms, pair_change, term_between
 from qmcforce.wavefunctions.lattice import wrap
 from qmcforce.wavefunctions.trial import Trial, Walkers
 
@@ -47,14 +46,28 @@ def guiding_weight(moves: Moves, node_proximity: Real) -> Real:
     return 1.0 / (1.0 + moves.epsilon_squared * node_proximity)
 
 
-@inlined
-def _spread(trial: Trial, moves: Moves, position: Vector) -> Real:
-    """σ²(r) = min_I (|r − R_I|² + core_I²), over the nuclei."""
-    nearest = np.inf
+@kernel
+def _among_nuclei(
+    terms: RadialTerms, with_jastrow: bool, moves: Moves, particles: Array, i: int, position: Vector
+) -> tuple[Real, Real]:
+    """σ²(r) = min_I (|r − R_I|² + core_I²), and Σ_I u_iI(|r − R_I|) of the Jastrow factor."""
+    nearest, total = splat(np.inf, position), splat(0.0, position)
     for atom in range(len(moves.squared_cores)):
-        d = wrap(trial.basis.lattice, position - row(trial.basis.centres, atom))
+        d = wrap(terms.lattice, position - particles[terms.n_electrons + atom])
         nearest = minimum(nearest, dot(d, d) + moves.squared_cores[atom])
-    return nearest
+        if with_jastrow:
+            total += term_between(terms, i, terms.n_electrons + atom, sqrt(dot(d, d)))
+    return nearest, total
+
+
+@inlined
+def look_around(trial: Trial, moves: Moves, walkers: Walkers) -> None:
+    """surroundings_i = `_among_nuclei` at r_i, after `refresh` and before any `sweep`."""
+    jastrow, particles = trial.jastrow, walkers.particles
+    for i in range(len(walkers.values)):
+        walkers.surroundings[i, 0], walkers.surroundings[i, 1] = _among_nuclei(
+            jastrow.radial, jastrow.present, moves, particles, i, particles[i]
+        )
 
 
 @kernel
@@ -66,24 +79,26 @@ def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Ar
     jastrow, particles, state = trial.jastrow, walkers.particles, walkers.antisymmetric
     accepted = 0.0
     for i in range(len(walkers.values)):
-        spread = _spread(trial, moves, particles[i])
+        spread, nuclear = walkers.surroundings[i, 0], walkers.surroundings[i, 1]
         position = particles[i] + step * sqrt(spread) * normals[i]
-        narrowing = spread / _spread(trial, moves, position)
+        new_spread, new_nuclear = _among_nuclei(
+            jastrow.radial, jastrow.present, moves, particles, i, position
+        )
+        narrowing = spread / new_spread
         exponent = 0.5 * dot(normals[i], normals[i]) * (1.0 - narrowing)
         if jastrow.present:
             fill_field(jastrow.couplings, walkers.collective, i)
             exponent += 2.0 * collective_change(
                 jastrow.features, walkers.scratch, walkers.collective, i, position
             )
-            exponent += 2.0 * radial_at(jastrow.radial, particles, i, position)
-            exponent -= 2.0 * radial_at(jastrow.radial, particles, i, particles[i])
+            exponent += 2.0 * (new_nuclear - nuclear + pair_change(jastrow.radial, particles, i, position))
         clear(walkers.values[i])
-        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0), walkers.values[i])
+        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), walkers.values[i])
         to_orbitals(trial.antisymmetric, i, walkers.values[i], state.proposed)
         ratio, node_proximity = propose(trial.antisymmetric, state, i)
         guide_ratio = guiding_weight(moves, state.node_proximity[0]) / guiding_weight(moves, node_proximity)
         odds = (
-            squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(200.0, exponent))
+            squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(60.0, exponent))
         )
         moved = uniforms[i] < odds
         accept(trial.antisymmetric, state, i, moved)
@@ -91,5 +106,7 @@ def sweep(trial: Trial, moves: Moves, walkers: Walkers, step: float, normals: Ar
         if jastrow.present:
             accept_features(jastrow.couplings, walkers.collective, i, walkers.collective.proposed, moved)
         particles[i] = where(moved, position, particles[i])
+        walkers.surroundings[i, 0] = where(moved, new_spread, spread)
+        walkers.surroundings[i, 1] = where(moved, new_nuclear, nuclear)
         accepted += where(moved, 1.0, 0.0)
     return accepted

@@ -1,4 +1,4 @@
-"""Python's side of the compiled chain: buffers for one pack of eight walkers, and its records as arrays."""
+"""Python's side of the compiled chain: buffers for one pack of walkers, and its records as arrays."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmcforce.kernels.lanes import WIDTH, Array, plain, zeros
+from qmcforce.kernels.lanes import Array, plain, zeros_for
 from qmcforce.realspace.hamiltonian.local_energy import Hamiltonian, make_tape
 from qmcforce.realspace.sampling.chain import Randoms, Records, run_chain
 from qmcforce.realspace.sampling.metropolis import Moves
 from qmcforce.realspace.sampling.warp import make_warp
 from qmcforce.structure.images import wrapped
-from qmcforce.wavefunctions.trial import Trial, make_walkers, number_kind, variant
+from qmcforce.wavefunctions.trial import Trial, make_walkers, number_kind, precision, variant
 
 # One sweep in ten takes long steps, so that electrons can cross between distant atoms.
 _LONG_STEP_SHARE, _LONG_STEP_FACTOR = 0.1, 3.0
-_BUFFER_NUMBERS = 2**18
+_BUFFER_NUMBERS = 2**16  # for each lane
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,16 @@ class Measure:
     jastrow: bool = False
     orbitals: bool = False
     following: bool = False  # it needs `slopes`
+    spins_together: bool = False  # in `following_sums`
     density_waves: int = 0
 
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive samples of one pack. The first axis is the step and the last the walker."""
+    """Consecutive samples of one pack. The first axis is the step and the last the walker.
+
+    The wider arrays keep the precision of the kernels.
+    """
 
     weights: np.ndarray
     energies: np.ndarray
@@ -50,14 +54,18 @@ class Pack:
     """One thread's working memory. It serves every twist with the same kind of numbers."""
 
     def __init__(self, trial: Trial, hamiltonian: Hamiltonian) -> None:
-        self.hamiltonian = hamiltonian
+        self.hamiltonian, self._precision, self._zeros = (
+            hamiltonian,
+            precision(trial),
+            zeros_for(trial.basis.centres),
+        )
         self.walkers = make_walkers(trial)
         self.tape = make_tape(trial, hamiltonian)
         self._n_atoms, self._n_electrons = len(trial.basis.centres), hamiltonian.coulomb.n_electrons
         self._warp = make_warp(trial.basis.lattice, trial.jastrow.couplings.charges)
 
     def longest_batch(self, sweeps: int) -> int:
-        numbers = WIDTH * (4 * self._n_electrons * (sweeps + 1) + 6 * self._n_atoms)
+        numbers = 4 * self._n_electrons * (sweeps + 1) + 6 * self._n_atoms
         return int(np.clip(_BUFFER_NUMBERS // numbers, 1 + 32 // (sweeps + 1), 1024))
 
     def prepare(self, trial: Trial, moves: Moves, announce: Callable[[], None]) -> None:
@@ -87,26 +95,28 @@ class Pack:
         positions = plain(self.walkers.particles)[: self._n_electrons]
         positions[...] = electrons.transpose(1, 2, 0)
         batch = self._chain(trial, moves, self.draw(rng, steps, sweeps, step), measure)
-        electrons[...] = wrapped(positions.transpose(2, 0, 1), trial.basis.lattice.cell)
+        electrons[...] = wrapped(positions.transpose(2, 0, 1).astype(float), trial.basis.lattice.cell)
         return batch
 
     def visit(self, trial: Trial, positions: np.ndarray, rng: np.random.Generator, measure: Measure) -> Batch:
         """Measure at `positions` (steps, electrons, 3, walkers), with no moves and no weights."""
-        visits = zeros("vector", *positions.shape[:2])
+        visits = self._zeros("vector", *positions.shape[:2])
         plain(visits)[...] = positions
         randoms = self.draw(rng, len(visits), 0, 0.0)._replace(visits=visits)
-        return self._chain(trial, Moves(np.zeros(self._n_atoms), 0.0), randoms, measure)
+        return self._chain(trial, Moves(np.zeros(self._n_atoms, self._precision.real), 0.0), randoms, measure)
 
     def _chain(self, trial: Trial, moves: Moves, randoms: Randoms, measure: Measure) -> Batch:
         steps, sweeps = randoms.steps.shape
         records = self._records(trial, measure, steps)
         run_chain(trial, self.hamiltonian, moves, self._warp, self.walkers, self.tape, randoms, records)
         return Batch(
-            weights=plain(records.weights),
-            energies=plain(records.energies),
-            node_proximity=plain(records.node_proximity),
-            acceptance=plain(records.accepted) / max(sweeps * self._n_electrons, 1),
-            slopes=plain(records.slopes).reshape(steps, 2, 3 * records.slopes.shape[2], WIDTH),
+            weights=_doubled(records.weights),
+            energies=_doubled(records.energies),
+            node_proximity=_doubled(records.node_proximity),
+            acceptance=_doubled(records.accepted) / max(sweeps * self._n_electrons, 1),
+            slopes=plain(records.slopes).reshape(
+                steps, 2, 3 * records.slopes.shape[2], self._precision.width
+            ),
             parameter_slopes=plain(records.parameter_slopes),
             density_waves=plain(records.density_waves),
             orbital_sums=records.orbital_sums,
@@ -114,7 +124,7 @@ class Pack:
         )
 
     def draw(self, rng: np.random.Generator, steps: int, sweeps: int, step: float) -> Randoms:
-        n = self._n_electrons
+        n, zeros, real = self._n_electrons, self._zeros, self._precision.real
         randoms = Randoms(
             steps=step * np.where(rng.random((steps, sweeps)) < _LONG_STEP_SHARE, _LONG_STEP_FACTOR, 1.0),
             normals=zeros("vector", steps, sweeps, n),
@@ -122,13 +132,14 @@ class Pack:
             rotations=zeros("real", steps, n, 4 if self.tape.spheres.strengths.size else 0),
             visits=zeros("vector", 0, n),
         )
-        rng.standard_normal(out=plain(randoms.normals))
-        rng.random(out=plain(randoms.uniforms))
-        rng.standard_normal(out=plain(randoms.rotations))
+        rng.standard_normal(dtype=real, out=plain(randoms.normals))
+        rng.random(dtype=real, out=plain(randoms.uniforms))
+        rng.standard_normal(dtype=real, out=plain(randoms.rotations))
         return randoms
 
     def _records(self, trial: Trial, measure: Measure, steps: int) -> Records:
-        part = trial.antisymmetric
+        part, zeros = trial.antisymmetric, self._zeros
+        following = 2 * measure.following, 2 - measure.spins_together, *part.by_function.shape[1:]
         return Records(
             weights=zeros("real", steps),
             energies=zeros("real", steps),
@@ -138,10 +149,15 @@ class Pack:
             parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),
             density_waves=zeros("complex", steps, measure.density_waves),
             orbital_sums=np.zeros(
-                (2 if measure.orbitals else 0, part.form.n_derivatives), part.by_function.dtype
+                (2 if measure.orbitals else 0, part.form.n_derivatives),
+                np.result_type(part.by_function, float),
             ),
-            following_sums=zeros(number_kind(trial), 2 if measure.following else 0, *part.by_function.shape),
+            following_sums=zeros(number_kind(trial), *following),
         )
+
+
+def _doubled(array: Array) -> np.ndarray:
+    return plain(array).astype(float, copy=False)
 
 
 def _numbers(array: Array) -> np.ndarray:

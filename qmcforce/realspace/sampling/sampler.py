@@ -7,7 +7,6 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.sampling.ensemble import Ensemble
@@ -19,7 +18,7 @@ from qmcforce.wavefunctions.trial import number_kind
 # Called on a worker thread with the twist, the thread and the samples. Calls for one thread come in order.
 Sink = Callable[[int, int, Batch], None]
 
-_ROUND_WORK = 3e7
+_ROUND_WORK = 4e6
 
 
 class Sampler:
@@ -35,11 +34,12 @@ class Sampler:
         pool: Executor,
         team: Team,
     ) -> None:
-        self.model, self.ensembles, self.sweeps, self.team = model, ensembles, sweeps, team
-        self.threads = len(ensembles[0].electrons) // WIDTH
+        self.model, self.lanes, self.sweeps, self.team = model, model.precision.width, sweeps, team
+        self.ensembles = [own.in_packs_of(self.lanes) for own in ensembles]
+        self.threads = len(self.ensembles[0].electrons) // self.lanes
         self._pool = pool
         self._rngs = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds.spawn(self.threads)]
-        self._squared_cores = (
+        self._squared_cores = model.precision.rounded(
             np.array([_core_radius(model.nuclei[s].cusp_charge) for s in model.system.symbols]) ** 2
         )
         self._n_functions = 0
@@ -47,7 +47,7 @@ class Sampler:
 
     @property
     def walkers_per_twist(self) -> int:
-        return WIDTH * self.threads * self.team.size
+        return self.lanes * self.threads * self.team.size
 
     @property
     def samples_per_step(self) -> int:
@@ -61,7 +61,7 @@ class Sampler:
         per_electron = (size + 10) * (8 if system.ecp else 2) + (300 if system.periodic else 0)
         return max(
             1,
-            int(_ROUND_WORK / (WIDTH * len(self.ensembles) * n_electrons * per_electron * (self.sweeps + 4))),
+            int(_ROUND_WORK / (len(self.ensembles) * n_electrons * per_electron * (self.sweeps + 4))),
         )
 
     def use(self, parameters: Parameters) -> None:
@@ -85,7 +85,7 @@ class Sampler:
 
     def electrons(self, twist: int, thread: int) -> np.ndarray:
         """A view of that thread's pack of walkers."""
-        return self.ensembles[twist].electrons[thread * WIDTH : (thread + 1) * WIDTH]
+        return self.ensembles[twist].electrons[thread * self.lanes : (thread + 1) * self.lanes]
 
     def run(self, steps: int, measure: Measure, sink: Sink, settle: int = 0, longest: int = 0) -> None:
         """Take `steps` steps, after `settle` sweeps that are not measured. No batch exceeds `longest`."""

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcforce.kernels.compiling import kernel
-from qmcforce.kernels.lanes import Array, dot, maximum, zeros
+from qmcforce.kernels.lanes import Array, dot, maximum, zeros_for
 from qmcforce.structure.images import wrapped
 from qmcforce.wavefunctions.adjoint import Adjoint
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, wrap
@@ -34,6 +34,7 @@ class Warp(NamedTuple):
 
 def make_warp(lattice: Lattice, charges: np.ndarray) -> Warp:
     n, limit = len(charges), inscribed_radius(lattice) ** -2
+    zeros = zeros_for(lattice.vectors)
     scratch = zeros("real", n), zeros("vector", n)
     return Warp(lattice, charges, limit, 1 / _SQUARED_CROSSOVER, 1.5 * limit / n, *scratch)
 

@@ -31,7 +31,7 @@ def row_length(n_slopes: int) -> int:
 
 def weighted_rows(batch: Batch, counted: np.ndarray | float, n: int) -> np.ndarray:
     """(steps, quantities, walkers) all that must be summed, for the energy and `n` derivatives."""
-    rows = np.empty((len(batch.weights), row_length(n), WIDTH))
+    rows = np.empty((len(batch.weights), row_length(n), batch.weights.shape[1]))
     rows[:, _COUNT] = counted
     weights = rows[:, _WEIGHT] = batch.weights * counted
     weighted = rows[:, _ENERGY] = weights * batch.energies
@@ -78,10 +78,15 @@ class EnergySums:
     """
 
     def __init__(
-        self, twist_weights: np.ndarray, threads: int, columns: Columns, pooled_packs: int = 0
+        self,
+        twist_weights: np.ndarray,
+        threads: int,
+        columns: Columns,
+        pooled_packs: int = 0,
+        lanes: int = WIDTH,
     ) -> None:
         self._twist_weights, self._columns, self._pooled_packs = twist_weights, columns, pooled_packs
-        chains = 1 if pooled_packs else WIDTH
+        chains = 1 if pooled_packs else lanes
         capacity = int(np.clip(2048 // (chains * threads * len(twist_weights)), 8, 128))
         shape = (row_length(columns.n_slopes), chains)
         self._blocks = [[BlockSums(capacity, shape) for _ in range(threads)] for _ in twist_weights]

@@ -74,7 +74,7 @@ class FollowingOrbitals:
             )
             for own, response in zip(sampler.parameters.orbitals, self._responses, strict=True)
         ]
-        return ResponseSums(twists, columns, sampler.threads, sampler.team.size)
+        return ResponseSums(twists, columns, sampler.threads, sampler.team.size, sampler.lanes)
 
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:

@@ -53,16 +53,25 @@ class _Stretch(NamedTuple):
 
 
 class ResponseSums(Accumulator):
-    def __init__(self, twists: Sequence[Responding], columns: Columns, threads: int, ranks: int = 1) -> None:
-        self._twists, self._columns, self._chains = twists, columns, WIDTH * threads * ranks
+    def __init__(
+        self, twists: Sequence[Responding], columns: Columns, threads: int, ranks: int = 1, lanes: int = WIDTH
+    ) -> None:
+        self._twists, self._columns, self._lanes, self._chains = (
+            twists,
+            columns,
+            lanes,
+            lanes * threads * ranks,
+        )
         self._stretches: list[list[list[_Stretch]]] = [[[] for _ in range(threads)] for _ in twists]
-        size = sum(2 * WIDTH * own.coefficients.nbytes for own in twists)
+        size = sum(2 * lanes * own.coefficients.nbytes for own in twists)
         self._capacity = int(np.clip(_MOST_BYTES_PER_THREAD // size, 2, 2 * self._spans(math.inf)))
         self._steps, self._error_ratio = 0, 1.0
         self._latest: Estimate | None = None
 
     def widened(self, measure: Measure) -> Measure:
-        return replace(measure, following=True)
+        return replace(
+            measure, following=True, spins_together=all(len(own.coefficients) == 1 for own in self._twists)
+        )
 
     def longest_batch(self, steps: int) -> int:
         """The kernels sum the orbital derivatives over a whole batch, so one must fit in a block."""
@@ -71,7 +80,7 @@ class ResponseSums(Accumulator):
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray) -> None:
         following, stretches = batch.following_sums * counted, self._stretches[twist][thread]
-        if len(self._twists[twist].coefficients) == 1:
+        if len(self._twists[twist].coefficients) < following.shape[1]:
             following = following.sum(axis=1, keepdims=True)
         rows = weighted_rows(batch, counted, self._columns.n_slopes).sum(axis=0)
         stretches.append(_Stretch(len(batch.weights), rows, following))
@@ -103,7 +112,7 @@ class ResponseSums(Accumulator):
     def _blocks(self, samples: float) -> int:
         """For each twist."""
         wanted = _MOST_BLOCKS if self._is_cheap else min(samples / _SAMPLES_PER_BLOCK, _MOST_BLOCKS)
-        return max(WIDTH, int(max(wanted, _FEWEST_BLOCKS) / len(self._twists)))
+        return max(self._lanes, int(max(wanted, _FEWEST_BLOCKS) / len(self._twists)))
 
     def _spans(self, samples: float) -> int:
         """How many blocks one chain is cut into."""
@@ -141,7 +150,7 @@ class ResponseSums(Accumulator):
         steps = np.array([own.steps for own in by_thread[0]])
         spans = (np.cumsum(steps) - steps / 2) * self._spans(samples) // steps.sum()
         spans = np.unique(spans, return_inverse=True)[1]
-        groups = min(self._chains, self._blocks(samples)) // WIDTH
+        groups = min(self._chains, self._blocks(samples)) // self._lanes
         rows, following = (
             np.zeros((spans[-1] + 1, groups, *own.shape), own.dtype) for own in by_thread[0][0][1:]
         )

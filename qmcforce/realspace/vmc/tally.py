@@ -12,7 +12,6 @@ import numpy as np
 from qmcforce.estimates.estimate import Columns, Estimate
 from qmcforce.estimates.goal import Goal
 from qmcforce.estimates.stopping import Sampled, sample_until
-from qmcforce.kernels.lanes import WIDTH
 from qmcforce.realspace.sampling.pack import Batch, Measure
 from qmcforce.realspace.sampling.sampler import Sampler, Sink
 from qmcforce.realspace.vmc.accumulator import Accumulator
@@ -34,13 +33,13 @@ class Tally(Lockstep):
     def __init__(self, sampler: Sampler, with_forces: bool, force_terms: Sequence[ForceTerm] = ()) -> None:
         self._sampler, self.team, weights = sampler, sampler.team, sampler.parameters.twist_weights
         columns = slope_columns(len(sampler.model.system.symbols), with_forces)
-        self._energies = EnergySums(weights, sampler.threads, columns)
+        self._energies = EnergySums(weights, sampler.threads, columns, lanes=sampler.lanes)
         self._accumulators: list[Accumulator] = [StructureFactorSums(sampler)]
         self._accumulators += [term(sampler, columns) for term in force_terms if with_forces]
         self.measure = functools.reduce(
             lambda measure, own: own.widened(measure), self._accumulators, Measure(slopes=with_forces)
         )
-        self.counted = np.ones((len(weights), sampler.threads, WIDTH))
+        self.counted = np.ones((len(weights), sampler.threads, sampler.lanes))
         self.fewest_steps = max(_FEWEST_STEPS, math.ceil(_FEWEST_SAMPLES / sampler.samples_per_step))
         self.steps_per_round = sampler.steps_per_round
         self.parameter_noise = ParameterNoise()
