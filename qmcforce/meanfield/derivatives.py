@@ -23,9 +23,9 @@ def pyscf_state(orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarr
 
 
 def pyscf_fock_slopes(method: Any, orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
-    """(3N, spins, n_ao, n_ao), at a fixed density matrix."""
+    """(3N, spins, n_ao, n): those of the Hamiltonians at a fixed density matrix, times the orbitals."""
     by_atom = method.Hessian().make_h1(*pyscf_state(orbitals, occupations))
-    return np.reshape(by_atom, (len(occupations), -1, len(orbitals), len(orbitals))).swapaxes(0, 1)
+    return np.reshape(by_atom, (len(occupations), -1, len(orbitals), len(orbitals))).swapaxes(0, 1) @ orbitals
 
 
 def moving_basis_slopes(mol: Any, with_gradient: np.ndarray) -> np.ndarray:

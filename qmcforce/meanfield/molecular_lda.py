@@ -30,10 +30,7 @@ class MolecularLda:
     def __init__(self, mol: Any, spins: int) -> None:
         self._mol, self._spins = mol, spins
         self.overlap = mol.intor_symmetric("int1e_ovlp")
-        self._core = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
-        self._cores = [atom for atom in range(mol.natm) if mol.atom_symbol(atom) in mol.ecp]
-        for atom in self._cores:
-            self._core += pseudopotential_matrix(mol, atom)
+        self._core = core_hamiltonian(mol)
         grid = self._grid = dft.gen_grid.Grids(mol)
         grid.level = 2 if mol.nao <= MOST_FUNCTIONS_UNFITTED else 1
         grid.build(sort_grids=False)
@@ -90,10 +87,10 @@ class MolecularLda:
         method.grids = self._grid
         if self._fitted:
             method = method.density_fit(auxbasis=fitting_basis(mol))
-        slopes = pyscf_fock_slopes(method, orbitals, occupations)
-        for atom in self._cores:
-            slopes += _pseudopotential_slopes(mol, atom)[:, None]
-        return slopes
+        return (
+            pyscf_fock_slopes(method, orbitals, occupations)
+            + (pseudopotential_slopes(mol) @ orbitals)[:, None]
+        )
 
     def _hartree(self, density_matrix: np.ndarray) -> np.ndarray:
         if not self._fitted:
@@ -102,18 +99,30 @@ class MolecularLda:
         return lib.unpack_tril(self._coulomb @ pairs @ self._coulomb)
 
 
+def core_hamiltonian(mol: Any) -> np.ndarray:
+    plain = mol.intor_symmetric("int1e_kin") + mol.intor_symmetric("int1e_nuc")
+    return sum((pseudopotential_matrix(mol, atom) for atom in _cores(mol)), plain)
+
+
+def _cores(mol: Any) -> list[int]:
+    return [atom for atom in range(mol.natm) if mol.atom_symbol(atom) in mol.ecp]
+
+
 def pseudopotential_matrix(mol: Any, atom: int) -> np.ndarray:
     """One atom's semilocal pseudopotential, without its Coulomb tail, in the basis of `mol`."""
     points, applied = _applied_pseudopotential(mol, atom)
     return np.ascontiguousarray(mol.eval_gto("GTOval", points)).T @ applied
 
 
-def _pseudopotential_slopes(mol: Any, atom: int) -> np.ndarray:
-    """(3N, n_ao, n_ao). To move the pseudopotential is to move all basis functions the other way."""
-    points, applied = _applied_pseudopotential(mol, atom)
-    slopes = moving_basis_slopes(mol, mol.eval_gto("GTOval_ip", points).mT @ applied)
-    slopes[atom] -= slopes.sum(axis=0)
-    return np.concatenate(slopes)
+def pseudopotential_slopes(mol: Any) -> np.ndarray:
+    """(3N, n_ao, n_ao). To move a pseudopotential is to move all basis functions the other way."""
+    total = np.zeros((mol.natm, 3, mol.nao, mol.nao))
+    for atom in _cores(mol):
+        points, applied = _applied_pseudopotential(mol, atom)
+        slopes = moving_basis_slopes(mol, mol.eval_gto("GTOval_ip", points).mT @ applied)
+        total += slopes
+        total[atom] -= slopes.sum(axis=0)
+    return np.concatenate(total)
 
 
 def _applied_pseudopotential(mol: Any, atom: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,12 +6,13 @@ keeping the orbital gradient Σ_spin (n_i − n_p) F_pi at zero.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from pyscf.dft import libxc
 
 from qmcforce.meanfield import MeanField
 from qmcforce.meanfield.derivatives import moving_basis_slopes
-from qmcforce.meanfield.driver import molecular_model
 from qmcforce.meanfield.response.rotations import Rotations
 from qmcforce.system import System
 
@@ -33,15 +34,18 @@ def is_supported(functional: str) -> bool:
 class Equations:
     """Matrices are in the basis of the mean field's orbitals. Each row of a result is over the rotations."""
 
-    def __init__(self, system: System, functional: str, field: MeanField, rotations: Rotations) -> None:
+    def __init__(self, system: System, model: Any, field: MeanField, rotations: Rotations) -> None:
         self._mol, self._rotations, self._orbitals = system.mol, rotations, field.orbitals
         self._occupied = slice(system.n_up)
         self._state = field.orbitals[:, self._occupied], rotations.filled[:, self._occupied]
-        self._model = molecular_model(system.mol, functional.lower(), len(rotations.filled))
+        self._model = model
         self._focks = self._in_orbitals(self._model.fock(self._model.field(*self._state)[0]))
-        if not np.abs(self._gradient(self._focks)).max(initial=0) < _LARGEST_GRADIENT:
-            raise NoResponse(f"these orbitals do not solve the '{functional}' mean field")
         self._induce = self._model.induction(*self._state)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether the orbitals are those of the model."""
+        return bool(np.abs(self._gradient(self._focks)).max(initial=0) < _LARGEST_GRADIENT)
 
     def gaps(self) -> np.ndarray:
         """The diagonal of A, but for the change of the field."""
@@ -57,7 +61,7 @@ class Equations:
         overlap_slopes = np.concatenate(moving_basis_slopes(self._mol, self._mol.intor("int1e_ipovlp")))
         fock_slopes = self._model.fock_slopes(*self._state)
         parts = [
-            self._gradient(self._in_orbitals(focks))
+            self._gradient(self._orbitals.T @ focks)
             + self._change(self._rotations.restoring(self._in_orbitals(overlaps)))
             for focks, overlaps in zip(_in_parts(fock_slopes), _in_parts(overlap_slopes), strict=True)
         ]

@@ -6,7 +6,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-_TOLERANCE = 1e-4
 _MOST_ROUNDS = 60
 _LEAST_DIAGONAL = 0.1
 
@@ -19,9 +18,13 @@ class Subspace:
     """
 
     def __init__(
-        self, times: Callable[[np.ndarray], np.ndarray], diagonal: np.ndarray, flatness: float
+        self,
+        times: Callable[[np.ndarray], np.ndarray],
+        diagonal: np.ndarray,
+        flatness: float,
+        tolerance: float = 1e-4,
     ) -> None:
-        self._times, self._flatness = times, flatness
+        self._times, self._flatness, self._tolerance = times, flatness, tolerance
         self._diagonal = np.maximum(np.abs(diagonal), _LEAST_DIAGONAL)
         self._basis = self._products = self.flat = np.zeros((0, len(diagonal)))
 
@@ -39,7 +42,7 @@ class Subspace:
             residuals = self._outside(
                 np.vstack([(weights @ self._products - sides) / scale, flat @ self._products])
             )
-            unconverged = residuals[np.linalg.norm(residuals, axis=1) > _TOLERANCE]
+            unconverged = residuals[np.linalg.norm(residuals, axis=1) > self._tolerance]
             if not len(unconverged):
                 return weights @ self._basis
             self._extend(unconverged / self._diagonal)

@@ -10,9 +10,12 @@ import functools
 
 import numpy as np
 
+from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
+from qmcforce.meanfield.driver import molecular_model
 from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.equations import Equations, NoResponse
+from qmcforce.meanfield.response.rough_lda import RoughLda
 from qmcforce.meanfield.response.subspace import Subspace
 from qmcforce.system import System
 
@@ -20,6 +23,8 @@ from qmcforce.system import System
 _FLATNESS = 2e-3
 # In hartree per bohr. No move of the nuclei drives such a rotation, so a larger b along it is a singularity.
 _LARGEST_FLAT_DRIVE = 1e-3
+# In hartree. A model leaves out softer rotations, which it gets wrong, and which would only add noise.
+_MODEL_FLATNESS, _MODEL_TOLERANCE = 0.05, 0.01
 
 
 class OrbitalResponse(MeanFieldResponse):
@@ -55,5 +60,28 @@ class OrbitalResponse(MeanFieldResponse):
 
     @functools.cached_property
     def _problem(self) -> tuple[Subspace, np.ndarray]:
-        equations = Equations(self._system, self._functional, self._field, self.rotations)
+        model = molecular_model(self._system.mol, self._functional.lower(), len(self.rotations.filled))
+        equations = Equations(self._system, model, self._field, self.rotations)
+        if not equations.is_solved:
+            raise NoResponse(f"these orbitals do not solve the '{self._functional}' mean field")
         return Subspace(equations.times, equations.gaps(), _FLATNESS), equations.perturbations()
+
+
+class ModelResponse(MeanFieldResponse):
+    """For a molecule's optimised orbitals. Their gradient has a mean of zero, so any rates leave no bias."""
+
+    def is_cheap(self, n_gradients: int) -> bool:
+        return True
+
+    def _pulled_back(self, gradients: np.ndarray, n_exact: int) -> np.ndarray:
+        return gradients @ self._table.T
+
+    @functools.cached_property
+    def _table(self) -> np.ndarray:
+        self.right_hand_sides += self._system.positions.size
+        try:
+            equations = Equations(self._system, RoughLda(self._system.mol), self._field, self.rotations)
+            subspace = Subspace(equations.times, equations.gaps(), _MODEL_FLATNESS, _MODEL_TOLERANCE)
+            return subspace.solve(-equations.perturbations())
+        except (InputError, np.linalg.LinAlgError) as error:
+            raise NoResponse(str(error)) from error

@@ -95,7 +95,7 @@ class GeometryRun:
             "blocking": estimate.extras["blocking"] * [1, Hartree],
         }
         expected = expectations(system, settings, sampler.parameters, optimum.best)
-        return Outcome(results, self._snapshot(sampler, optimum), expected, diagnostics, history)
+        return Outcome(results, self._snapshot(sampler, optimum, sampled), expected, diagnostics, history)
 
     def _make_sampler(self, last: Snapshot | None, pool: ThreadPoolExecutor) -> tuple[Sampler, bool, float]:
         """Also whether its wavefunction is the last one carried here, and their overlap after conversion."""
@@ -171,7 +171,11 @@ class GeometryRun:
         projection = Projection(sampler, self._settings, self._progress, self._run.seeds.spawn(1)[0])
         return *projection.run(self._schemes, self._goal, begun), projection.walkers
 
-    def _snapshot(self, sampler: Sampler, optimum: Optimum) -> Snapshot:
+    def _snapshot(self, sampler: Sampler, optimum: Optimum, sampled: Sampled) -> Snapshot:
+        report = optimum.report
+        if optimum.tally is None and not (self._schemes or sampled.timed_out):
+            # An optimisation from scratch knows only what the plain force would need.
+            report = replace(report, force_samples=self._goal.samples_for_forces(sampled.estimate))
         return Snapshot(
             identity=self._system.identity(),
             mean_field=self._settings.mean_field,
@@ -181,7 +185,7 @@ class GeometryRun:
             cell=self._system.cell,
             parameters=optimum.next_parameters.without_basis_slopes(),
             ensembles=list(sampler.ensembles),
-            optimisation=optimum.report,
+            optimisation=report,
             curvature=optimum.curvature,
             footing=optimum.footing,
         )
@@ -227,7 +231,7 @@ class GeometryRun:
 
 def _usual_sweeps(system: System, with_forces: bool) -> int:
     """A measurement costs several sweeps, so it pays to make the samples nearly independent."""
-    return (3 if system.ecp else 2) + with_forces
+    return 3 + with_forces if system.ecp else 2 if system.periodic else 2 + with_forces
 
 
 def _optimisation_diagnostics(report: OptimisationRecord) -> dict[str, Any]:

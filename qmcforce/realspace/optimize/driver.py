@@ -21,11 +21,11 @@ from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
 from qmcforce.realspace.optimize.footing import Footing
 from qmcforce.realspace.optimize.gradient import Curvature, Gradient, is_thinned, sample_gradient
-from qmcforce.realspace.optimize.jitter import AT_FIXED_ORBITALS, WITH_RESPONSE
 from qmcforce.realspace.optimize.linear import LINEAR
 from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
 from qmcforce.realspace.optimize.record import OptimisationRecord
+from qmcforce.realspace.optimize.regime import regime_of
 from qmcforce.realspace.optimize.safeguard import Quality, Safeguard, Visited
 from qmcforce.realspace.optimize.window import Window
 from qmcforce.realspace.parameters import Parameters
@@ -38,8 +38,6 @@ _STEP_RULES = {"sr": RECONFIGURATION, "linear": LINEAR}
 
 # What noise may cost full steps, in hartree. Where this limit binds the steps are short, and lose about half.
 _NOISE_PER_ATOM = 1.5e-3
-# A force that follows the orbitals depends far less on the noise of the parameters.
-_SAMPLES_PER_FORCE_SAMPLE = {False: 2.0, True: 0.5}
 _FEWEST_SAMPLES = 1024
 _DAMPING, _MOMENTUM = 0.6, 0.5
 _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 300
@@ -47,7 +45,6 @@ _MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
 _TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
-_SIGNAL_DOUBT, _SPARE_SAMPLES = 12.0, 160
 _SAMPLES_PER_TWIST_FOR_TERMS = 500
 
 
@@ -84,6 +81,7 @@ class Optimiser:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals, self._method = orbitals, _STEP_RULES[method]
         self._force_terms, self._damping = force_terms, _DAMPING
+        self._regime = regime_of(bool(force_terms), orbitals)
         self._safeguard = Safeguard(has_cusps=sampler.parameters.jastrow.present)
         self._last_qualities: deque[Quality] = deque(maxlen=_FEWEST_AVERAGED_STEPS)
         self._position = np.zeros(0)
@@ -158,10 +156,7 @@ class Optimiser:
         for _ in range(_MOST_FOLLOWING_STEPS):
             step = self._measure(samples, remembered=_MEMORY * samples)
             report.excess_energy = max(step.signal, 0.0)
-            # A force that follows the orbitals can wait until a miss stands out from its own scatter.
-            doubt = (
-                _SIGNAL_DOUBT * step.noise / np.sqrt(self._parametrisation.size) if self._force_terms else 0.0
-            )
+            doubt = self._regime.signal_doubt * step.noise / np.sqrt(self._parametrisation.size)
             signal = max(step.signal - doubt, 0.0)
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
@@ -171,28 +166,21 @@ class Optimiser:
                 footing = self._parametrisation.footing(
                     self._sampler.parameters, self._gradient, taken * step.shared_noise
                 )
-                # For any other force, the parameters' lag counts as well as their noise.
-                optimum = self._optimum((2 / gain - 1 if self._force_terms else 2) * samples, following)
+                optimum = self._optimum((2 if self._regime.feels_lag else 2 / gain - 1) * samples, following)
                 return replace(optimum, tally=self._gradient.tally, footing=footing)
             self._move(taken * step.change)
             samples = wanted
         return None
 
     def _following_samples(self, report: OptimisationRecord) -> float:
-        """A second look at a force's further terms is dear, so a few spare samples usually save time."""
-        fewest, spare = _FEWEST_SAMPLES / 2, 0.0
-        if self._force_terms:
-            fewest, spare = (
-                fewest / 2,
-                0.0 if self._goal.samples else min(report.force_samples / 4, _SPARE_SAMPLES),
-            )
-        return max(fewest, report.force_samples + spare, report.energy_samples / _MEMORY)
+        spare = 0.0 if self._goal.samples else min(report.force_samples / 4, self._regime.spare_samples)
+        return max(self._regime.fewest_samples, report.force_samples + spare, report.energy_samples / _MEMORY)
 
     def _wanted_samples(self) -> float:
         report = self._report
         return max(
             _FEWEST_SAMPLES * _FEWEST_AVERAGED_STEPS,
-            _SAMPLES_PER_FORCE_SAMPLE[bool(self._force_terms)] * report.force_samples,
+            self._regime.samples_per_force_sample * report.force_samples,
             report.energy_samples,
         )
 
@@ -220,7 +208,7 @@ class Optimiser:
         # The first steps of a long run slide out of the window before it is judged.
         least = length + (length - _FEWEST_AVERAGED_STEPS) // 3
         whole_forces = self._is_worth_whole_forces(self._wanted_samples() / length)
-        window = Window(length, WITH_RESPONSE if self._force_terms else AT_FIXED_ORBITALS, whole_forces)
+        window = Window(length, self._regime.prior, whole_forces)
         for count in range(1, 4 * length):
             rejected, wanted = self._report.rejected_steps, self._wanted_samples()
             if 2 * self._averaged_steps() < length:
@@ -251,7 +239,7 @@ class Optimiser:
         """Their further terms are dear, and only show the parameters' noise, which may not matter."""
         matters = self._report.force_samples > self._wanted_samples() / 2
         is_cheap = samples > _SAMPLES_PER_TWIST_FOR_TERMS * len(self._sampler.ensembles)
-        return not self._force_terms or (matters and is_cheap)
+        return not self._force_terms or (self._regime.measures_further_terms and matters and is_cheap)
 
     def _recentre(self, orbitals: bool, jastrow: int | None = None) -> None:
         model, parameters = self._sampler.model, self._sampler.parameters

@@ -20,6 +20,8 @@ from qmcforce.wavefunctions.element_basis import ShellLayout
 _SETTLING_SWEEPS = 8
 # Beyond this many parameters a sample's share of the matrices costs more than the sample.
 _MOST_PARAMETERS_UNTHINNED, _THINNED_SAMPLES_PER_PARAMETER = 400, 2
+# With fewer parameters, so many samples give the matrices well enough.
+_MOST_SAMPLES_FOR_MATRICES = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,27 +99,30 @@ def sample_gradient(
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
     tally = Tally(sampler, with_forces, force_terms)
-    project = scipy.sparse.csr_array(directions.T)
-    for_matrices = _THINNED_SAMPLES_PER_PARAMETER * n * n_twists
+    project, size = scipy.sparse.csr_array(directions.T), len(directions) if n else 0
+    for_matrices = (
+        _THINNED_SAMPLES_PER_PARAMETER * n * n_twists if is_thinned(n) else _MOST_SAMPLES_FOR_MATRICES
+    )
     # It is odd, so that it comes to every walker in turn.
-    stride = int(samples / for_matrices) | 1 if is_thinned(n) else 1
-    # Weighted sums of the products of 1 and E_L with 1, E_L, O and ∂E_L/∂p.
-    leading = np.zeros((2, n_twists, sampler.threads, 2, 2 + 2 * n))
-    # Those of all products of the four, over one sample in `stride`.
+    stride = int(samples / for_matrices) | 1
+    # Weighted sums of the products of 1 and E_L with 1, E_L, and ∂E_L/∂c and ∂lnΨ/∂c for each coefficient c.
+    leading = np.zeros((2, n_twists, sampler.threads, 2, 2 + 2 * size))
+    # Those of all products of 1, E_L, O and ∂E_L/∂p, over one sample in `stride`.
     moments = np.zeros((n_twists, sampler.threads, 2 + 2 * n, 2 + 2 * n))
     # Those of 1, E_L and O, times E_L.
     third_moments = np.zeros((n_twists, sampler.threads, *[2 + n if with_skewness else 0] * 2))
     orbital_sums: dict[tuple[int, int, int], np.ndarray] = {}
 
     def record(half: int, twist: int, thread: int, batch: Batch) -> None:
-        rows = np.empty((2 + 2 * n, batch.weights.size))
-        roots = np.sqrt(batch.weights)
-        rows[0], rows[1] = roots.ravel(), (roots * batch.energies).ravel()
-        for kind, target in enumerate([rows[2 + n :], rows[2 : 2 + n]] if n else ()):
-            weighted = np.multiply(batch.parameter_slopes[:, kind].swapaxes(0, 1), roots, order="C")
-            target[...] = project @ weighted.reshape(len(directions), -1)
-        leading[half, twist, thread] += rows[:2] @ rows.T
-        rows, energies = np.ascontiguousarray(rows[:, ::stride]), batch.energies.ravel()[::stride]
+        (count, lanes), slopes = batch.weights.shape, batch.parameter_slopes
+        first = np.stack([np.ones_like(batch.energies), batch.energies], axis=1)
+        weighted = first * batch.weights[:, None]
+        leading[half, twist, thread, :, :2] += (weighted @ first.mT).sum(axis=0)
+        leading[half, twist, thread, :, 2:] += (weighted @ slopes.reshape(count, -1, lanes).mT).sum(axis=0)
+        step, lane = np.divmod(np.arange(0, count * lanes, stride), lanes)
+        chosen, energies = slopes[step, :, :, lane], batch.energies[step, lane]
+        rows = np.vstack([first[step, :, lane].T, *(project @ chosen[:, kind].T for kind in (1, 0) if n)])
+        rows *= np.sqrt(batch.weights[step, lane])
         moments[twist, thread] += rows @ rows.T
         if with_skewness:
             third_moments[twist, thread] += (rows[: 2 + n] * energies) @ rows[: 2 + n].T
@@ -135,7 +140,9 @@ def sample_gradient(
                 0 if done else _SETTLING_SWEEPS,
             )
 
-    totals, both = team.sum(leading.sum(axis=2)), team.sum(moments.sum(axis=1))
+    plain, of_energy, of_log = np.split(team.sum(leading.sum(axis=2)), [2, 2 + size], axis=-1)
+    totals = np.concatenate([plain, of_log @ directions[:size], of_energy @ directions[:size]], axis=-1)
+    both = team.sum(moments.sum(axis=1))
     weights = sampler.parameters.twist_weights
     with_energy = 2 * np.einsum("t,htp->hp", weights, _covariances(totals)[..., 0, 1:])
     first_moments = totals[:, :, 0].sum(axis=0)

@@ -9,7 +9,7 @@ from qmcforce.meanfield.driver import has_periodic_lda
 from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.meanfield.response.equations import is_supported
-from qmcforce.meanfield.response.term import OrbitalResponse
+from qmcforce.meanfield.response.term import ModelResponse, OrbitalResponse
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, Responding, ResponseSums
@@ -23,7 +23,7 @@ class FollowingOrbitals:
     """The term of the forces that is due to orbitals which follow a mean field, where it can be had.
 
     Frozen orbitals need it for an unbiased force. For optimised ones its mean is zero at the minimum, but it
-    cancels the first-order error of orbitals that lag behind the nuclei.
+    cancels the first-order error of orbitals that lag behind the nuclei, and most of the noise in ⟨dE_L⟩.
     """
 
     def __init__(self, system: System, settings: Settings, parameters: Parameters, threads: int) -> None:
@@ -32,12 +32,17 @@ class FollowingOrbitals:
         responding = of_predictor or (self._needed and can_respond(system, settings, parameters))
         # The equations of many twists would not fit in memory together.
         options = {"of_predictor": of_predictor, "keeps_equations": len(parameters.orbitals) == 1}
-        self._responses: list[MeanFieldResponse] = [
-            CellResponse(system, own.mean_field, twist_at(system, own.twist).kpoint, threads, **options)
-            if system.periodic
-            else OrbitalResponse(system, settings.mean_field, own.mean_field, threads)
-            for own in (parameters.orbitals if responding else ())
-        ]
+
+        def response(own: Orbitals) -> MeanFieldResponse:
+            if system.periodic:
+                return CellResponse(
+                    system, own.mean_field, twist_at(system, own.twist).kpoint, threads, **options
+                )
+            if of_predictor:
+                return ModelResponse(system, own.mean_field, threads)
+            return OrbitalResponse(system, settings.mean_field, own.mean_field, threads)
+
+        self._responses = [response(own) for own in parameters.orbitals] if responding else []
 
     @property
     def force_terms(self) -> list[ForceTerm]:
@@ -103,7 +108,11 @@ def has_exact_cell_response(system: System, settings: Settings) -> bool:
 
 def _can_follow_predictor(system: System, settings: Settings, parameters: Parameters) -> bool:
     return (
-        has_periodic_lda(system, settings.mean_field.lower())
+        (
+            has_periodic_lda(system, settings.mean_field.lower())
+            if system.periodic
+            else len(system.symbols) > 1
+        )
         and _is_wanted(settings, parameters)
         and not _is_full(system, parameters)
         and not any(own.mean_field.is_stand_in for own in parameters.orbitals)
