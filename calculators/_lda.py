@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -26,7 +27,7 @@ _Solved = tuple[MeanField, np.ndarray]  # with the energy and its slopes in one 
 
 
 class LdaReference(Calculator):
-    """Each geometry starts from the last one's orbitals. The ranks take twists and images in turn."""
+    """Each geometry starts from the last one's orbitals. The ranks share the twists and the images."""
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy", "forces", "stress"]
 
@@ -65,26 +66,23 @@ class LdaReference(Calculator):
     @staticmethod
     def _evaluate(calculators: Sequence[LdaReference], images: Sequence[Atoms]) -> None:
         team, count = calculators[0]._team, len(calculators[0]._twists)
-        own: dict[int, _Solved | Exception] = {}
-        for task in range(team.rank, count * len(images), team.size):
-            try:
-                own[task] = calculators[task // count]._solved(images[task // count], task % count)
-            except (InputError, NoResponse) as error:
-                own[task] = RunError(f"the LDA reference failed: {error}")
-        solved = []
-        for _, outcome in sorted(item for share in team.gather(own) for item in share.items()):
-            if isinstance(outcome, Exception):
-                raise outcome
-            solved.append(outcome)
+        pairs = zip(calculators, images, strict=True)
+        solved = team.share_out(
+            [partial(own._solved, image, twist) for own, image in pairs for twist in range(count)]
+        )
         for index, (calculator, image) in enumerate(zip(calculators, images, strict=True)):
             calculator._adopt(image, solved[index * count : (index + 1) * count])
 
-    def _solved(self, atoms: Atoms, twist: int) -> _Solved:
-        system, (fractions, weight) = self._system_of(atoms), self._twists[twist]
-        kpoint = twist_at(system, fractions).kpoint
-        with resources.library_threads(self._threads):
-            field = meanfield.solve(system, "lda", kpoint, self._fields[twist])
-            return field, weight * np.hstack([np.ravel(own) for own in lda_slopes(system, field, kpoint)])
+    def _solved(self, atoms: Atoms, twist: int, team: Team) -> _Solved:
+        fractions, weight = self._twists[twist]
+        try:
+            kpoint = twist_at(system := self._system_of(atoms), fractions).kpoint
+            with resources.library_threads(self._threads):
+                field = meanfield.solve(system, "lda", kpoint, self._fields[twist], team)
+                slopes = lda_slopes(system, field, kpoint, team)
+        except (InputError, NoResponse) as error:
+            raise RunError(f"the LDA reference failed: {error}") from error
+        return field, weight * np.hstack([np.ravel(own) for own in slopes])
 
     def _adopt(self, atoms: Atoms, by_twist: Sequence[_Solved]) -> None:
         self._fields, row = (

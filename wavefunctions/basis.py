@@ -124,7 +124,7 @@ def add_values(basis: Basis, harmonics: Harmonics, position: Vector, weight: Rea
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
@@ -151,7 +151,7 @@ def values_and_kinetic(
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
@@ -182,7 +182,7 @@ def values_and_derivatives(basis: Basis, harmonics: Harmonics, position: Vector,
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u = dot(d, d)
@@ -211,7 +211,7 @@ def values_and_slopes(
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
             u, arm = dot(d, d), d - offset
@@ -255,7 +255,7 @@ def contract(
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         atom_gradient = 0.0
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]
@@ -304,7 +304,7 @@ def kinetic_adjoint(
     for atom in range(len(basis.atoms)):
         home = basis.atoms[atom]
         direct = position - row(basis.centres, atom)
-        folded, largest = fold(basis.lattice, direct), _largest_exponent(basis, direct)
+        folded, largest = fold(basis.lattice, basis.image_indices, direct), _largest_exponent(basis, direct)
         energy_share = log_share = 0.0
         for k in range(home.last_image - home.first_image):
             d, reaching = image(folded, basis.image_indices, k), basis.images[home.first_image + k]

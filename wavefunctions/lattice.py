@@ -59,14 +59,17 @@ def _towards(lattice: Lattice, axis: int, wrapped: Vector) -> Vector:
 
 
 @inlined
-def fold(lattice: Lattice, displacement: Vector) -> tuple[Vector, Vector, Vector, Vector]:
+def fold(
+    lattice: Lattice, indices: np.ndarray, displacement: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
     """wrap(d), and ã_k = sign(wrap(d)·b_k) a_k: the lattice vectors with their signs turned towards it.
 
     Counted along those, the near images are the same few in every lane: eight, say, in place of 27.
+    They are not computed if `indices` lists only the nearest image.
     """
-    if not lattice.periodic:
-        return displacement, displacement, displacement, displacement
     wrapped = wrap(lattice, displacement)
+    if len(indices) < 2:
+        return wrapped, wrapped, wrapped, wrapped
     return (
         wrapped,
         _towards(lattice, 0, wrapped),

@@ -6,10 +6,12 @@ import argparse
 import itertools
 import time
 import warnings
+from typing import Any
 
-from qmcforce.errors import QMCWarning
+from qmcforce.errors import InputError, QMCWarning
 
 _KINDS = {"real": (0.0, 0.0, 0.0), "complex": (0.25, 0.1, -0.3)}
+_PRECISIONS = ("single", "double")
 # One of each that share their kernels.
 _METHODS = {"vmc": "vmc", "lrdmc": "dmc", "dmc": "dmc"}
 _ANSATZES = {"sd": "sd", "agp": "agp", "agpn": "agp", "pfaffian": "agp", "pfn": "agp"}
@@ -19,6 +21,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for option, choices, default, explanation in (
         ("--method", _METHODS, ["vmc"], "the methods to compile for (default: vmc)"),
         ("--ansatz", _ANSATZES, ["sd"], "and the forms of the wavefunction (default: sd)"),
+        (
+            "--precision",
+            _PRECISIONS,
+            list(_PRECISIONS),
+            "only VMC with one determinant has single (default: both)",
+        ),
         (
             "--numbers",
             _KINDS,
@@ -33,31 +41,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> int:
-    from ase import Atoms
-
-    from qmcforce.calculators import QMC
     from qmcforce.kernels.cache import cache_directory
-    from qmcforce.observables import observe
 
-    # A cell uses all the kernels that a molecule does.
-    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=[3, 3, 3], pbc=True)
-    for numbers, ansatz, method in itertools.product(arguments.numbers, arguments.ansatz, arguments.method):
-        print(f"{method} with {ansatz}, {numbers} numbers: ", end="", flush=True)
+    wanted = itertools.product(arguments.numbers, arguments.ansatz, arguments.method, arguments.precision)
+    variants = [own for own in wanted if own[1:3] == ("sd", "vmc") or own[3] == "double"]
+    if not variants:
+        raise InputError("--precision single needs --method vmc and --ansatz sd")
+    for numbers, ansatz, method, precision in variants:
+        print(f"{method} with {ansatz}, {numbers} numbers in {precision} precision: ", end="", flush=True)
         started = time.monotonic()
-        calculator = QMC(
+        compile_variant(
+            numbers,
+            arguments.observables,
             method=_METHODS[method],
             ansatz=_ANSATZES[ansatz],
-            twist=_KINDS[numbers],
-            optimize="none",
-            samples=64,
-            seed=1,
-            threads=1,
+            precision=precision,
         )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", QMCWarning)  # of so few samples
-            calculator.get_forces(atoms)
-            if arguments.observables:
-                observe(calculator, "energy", samples=64)
         print(f"{time.monotonic() - started:.0f} s", flush=True)
     print(f"The machine code is in {cache_directory()}, and serves this kind of processor.")
     return 0
+
+
+def compile_variant(numbers: str, observables: bool = False, **settings: Any) -> None:
+    """By a few samples of a cell, which uses all the kernels that a molecule does."""
+    from ase import Atoms
+
+    from qmcforce.calculators import QMC
+    from qmcforce.observables import observe
+
+    atoms = Atoms("H2", [[0, 0, 0], [0, 0, 0.74]], cell=[2, 2, 2.2], pbc=True)
+    # The mean field of a large cell has kernels of its own.
+    for cell in [atoms, atoms.repeat((2, 2, 3))] if settings.get("precision") == "single" else [atoms]:
+        calculator = QMC(twist=_KINDS[numbers], optimize="none", samples=64, seed=1, threads=1, **settings)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QMCWarning)  # of so few samples
+            calculator.get_forces(cell)
+            if observables:
+                observe(calculator, "energy", samples=64)

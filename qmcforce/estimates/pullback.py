@@ -16,6 +16,7 @@ class Pullback(Protocol):
     failure: str  # why there is no such map, once that is known
     omissions: tuple[str, ...]  # labels for whatever the map leaves out
     right_hand_sides: int  # the linear systems that it has solved so far
+    is_collective: bool  # whether all ranks must ask for the same slopes together, and share the work
 
     def slopes(self, gradients: np.ndarray, n_exact: int | None = None) -> np.ndarray | None:
         """From (rows, parameters) to (rows, 3N), or to (rows, 3N + 6) with the strain; None on failure.

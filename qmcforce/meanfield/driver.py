@@ -8,11 +8,13 @@ import numpy as np
 from pyscf import lib
 
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.meanfield.low_levels import iterate_low_levels
 from qmcforce.meanfield.molecular_lda import MOST_FUNCTIONS, MolecularLda
-from qmcforce.meanfield.periodic_lda import PeriodicLda
+from qmcforce.meanfield.periodic_lda import PeriodicLda, is_large
 from qmcforce.meanfield.pyscf_model import PyscfModel
 from qmcforce.meanfield.result import MeanField
 from qmcforce.meanfield.scf import ScfModel, ScfProblem, ScfSolution
+from qmcforce.runtime.parallel import Team
 from qmcforce.structure.images import lattice_jumps
 from qmcforce.system import System
 
@@ -29,12 +31,17 @@ _LATEST_LDA: weakref.WeakKeyDictionary[System, PeriodicLda] = weakref.WeakKeyDic
 
 
 def solve(
-    system: System, functional: str, kpoint: np.ndarray | None = None, previous: MeanField | None = None
+    system: System,
+    functional: str,
+    kpoint: np.ndarray | None = None,
+    previous: MeanField | None = None,
+    team: Team | None = None,
 ) -> MeanField:
     """Converge "hf", "lda" (Perdew-Zunger) or a PySCF functional.
 
     `kpoint` is Cartesian, in 1/bohr; at Γ the orbitals are real. `previous`, the result for a nearby
-    geometry, gives the starting orbitals and fixes the number of dropped directions.
+    geometry, gives the starting orbitals and fixes the number of dropped directions. All ranks of a `team`
+    make the same call, and share the mesh of a large cell.
     """
     functional = functional.lower()
     kpoint = np.zeros(3) if kpoint is None else np.asarray(kpoint, dtype=float)
@@ -45,7 +52,7 @@ def solve(
 
     # PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly.
     with lib.with_omp_threads(1):
-        model, phases = hamiltonian_of(system, functional, kpoint)
+        model, phases = hamiltonian_of(system, functional, kpoint, team)
         span = _orthonormal_basis(model.overlap, None if previous is None else previous.dropped)
         if span.shape[1] < system.n_up:
             raise InputError(
@@ -89,19 +96,29 @@ def has_periodic_lda(system: System, functional: str) -> bool:
     return system.periodic and functional == "lda" and not system.ecp and set(system.symbols) <= {"H", "He"}
 
 
-def hamiltonian_of(system: System, functional: str, kpoint: np.ndarray) -> tuple[ScfModel, np.ndarray]:
+def has_shared_mesh(system: System, functional: str) -> bool:
+    """Whether the ranks of a team work on the mean field together."""
+    return has_periodic_lda(system, functional) and system.n_up == system.n_down and is_large(system.mol)
+
+
+def hamiltonian_of(
+    system: System, functional: str, kpoint: np.ndarray, team: Team | None = None
+) -> tuple[ScfModel, np.ndarray]:
     """The Hamiltonian with all atoms inside the cell, and the phases that move coefficients back out."""
     spins = 1 if system.n_up == system.n_down else 2
     if system.lattice is None:
         return molecular_model(system.mol, functional, spins), np.ones(system.mol.nao)
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
     phases, is_own = _bloch_phases(system, shifts, kpoint), has_periodic_lda(system, functional)
-    if is_own and system in _LATEST_LDA and np.array_equal(_LATEST_LDA[system].kpoint, kpoint):
-        return _LATEST_LDA[system], phases
+    team = team if team and has_shared_mesh(system, functional) else Team()
+    latest = _LATEST_LDA.get(system) if is_own else None
+    if latest and np.array_equal(latest.kpoint, kpoint) and latest.team.size == team.size:
+        return latest, phases
+    del latest
     _LATEST_LDA.pop(system, None)
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
     if is_own:
-        return _LATEST_LDA.setdefault(system, PeriodicLda(cell, kpoint, spins)), phases
+        return _LATEST_LDA.setdefault(system, PeriodicLda(cell, kpoint, spins, team)), phases
     return PyscfModel(cell, functional, kpoint, spins), phases
 
 
@@ -159,8 +176,18 @@ def _converge_filled(problem: ScfProblem, start: np.ndarray, functional: str) ->
 def _converge_smeared(
     problem: ScfProblem, levels: np.ndarray, start: np.ndarray, functional: str
 ) -> ScfSolution:
+    model, (count, *open_shell) = problem.model, problem.counts
+    if isinstance(model, PeriodicLda) and is_large(model.cell) and not open_shell:
+        solution = iterate_low_levels(
+            model, problem.span, count, (levels, start), SMEARINGS[0], _FIELD_CHANGE, _CYCLES // 2
+        )
+        if solution.residual < _FIELD_CHANGE:
+            return solution
+    agreed = model.team.broadcast if isinstance(model, PeriodicLda) else float
     for temperature, damping in ((SMEARINGS[0], 1.0), (SMEARINGS[0], 0.3), (SMEARINGS[1], 0.3)):
-        solution = problem.iterate_smeared(levels, start, temperature, _FIELD_CHANGE, _CYCLES, damping)
+        solution = problem.iterate_smeared(
+            levels, start, temperature, _FIELD_CHANGE, _CYCLES, damping, agreed
+        )
         if solution.residual < _FIELD_CHANGE:
             return solution
     raise InputError(

@@ -20,6 +20,7 @@ from qmcforce.meanfield.pyscf_model import UNLIMITED_MEGABYTES
 from qmcforce.meanfield.response.cell_adjoint import CellAdjoint, Seeds, squared_wavevector_slopes
 from qmcforce.meanfield.response.cell_equations import solved_state
 from qmcforce.meanfield.result import MeanField
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
 
@@ -39,8 +40,8 @@ def check_has_slopes(system: System) -> None:
         )
 
 
-def lda_slopes(system: System, field: MeanField, kpoint: np.ndarray) -> LdaSlopes:
-    return _of_cell(system, field, kpoint) if system.periodic else _of_molecule(system, field)
+def lda_slopes(system: System, field: MeanField, kpoint: np.ndarray, team: Team | None = None) -> LdaSlopes:
+    return _of_cell(system, field, kpoint, team) if system.periodic else _of_molecule(system, field)
 
 
 def _of_molecule(system: System, field: MeanField) -> LdaSlopes:
@@ -57,8 +58,8 @@ def _of_molecule(system: System, field: MeanField) -> LdaSlopes:
     return LdaSlopes(field.energy, gradient - gradient.mean(axis=0), np.zeros(6))
 
 
-def _of_cell(system: System, field: MeanField, kpoint: np.ndarray) -> LdaSlopes:
-    model, phases = hamiltonian_of(system, "lda", kpoint)
+def _of_cell(system: System, field: MeanField, kpoint: np.ndarray, team: Team | None) -> LdaSlopes:
+    model, phases = hamiltonian_of(system, "lda", kpoint, team)
     assert isinstance(model, PeriodicLda)
     state, by_spin, smearing = solved_state(
         model, field.orbitals * phases.conj()[:, None], field.levels, system

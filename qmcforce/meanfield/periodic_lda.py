@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from scipy import fft, optimize, special
 
+from qmcforce.kernels.lanes import DOUBLE, SINGLE
 from qmcforce.meanfield import quadrature
 from qmcforce.meanfield.lattice_integrals import overlap_and_kinetic
 from qmcforce.meanfield.point_tables import PointTables
+from qmcforce.meanfield.shared_points import SharedPoints
+from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.resources import require_memory
 from qmcforce.structure.pair_sums import screened_pairs
 from qmcforce.wavefunctions.lattice import images_within, make_lattice
@@ -27,13 +30,22 @@ _SPHERE_RADII = 7
 _EWALD_RANGE = 4.2  # both sums end where a Gaussian of this argument does
 _WORK_ARRAYS = 50  # the size of the mesh each, mostly the mixing history
 _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a 1s orbital, by nuclear charge
+_LARGE = 100  # basis functions
+# Single precision magnifies its errors by the inverse of the overlap's least eigenvalue.
+_LEAST_OVERLAP_FOR_SINGLE = 1e-5
+
+
+def is_large(cell: Any) -> bool:
+    """Whether products of matrices on the mesh are most of the work."""
+    return cell.nao >= _LARGE
 
 
 class PeriodicLda:
     """An `ScfModel`. The field is the Hartree and exchange-correlation potential on the mesh."""
 
-    def __init__(self, cell: Any, kpoint: np.ndarray, spins: int) -> None:
-        self.cell, self.kpoint, self._spins = cell, kpoint, spins
+    def __init__(self, cell: Any, kpoint: np.ndarray, spins: int, team: Team | None = None) -> None:
+        """With a `team`, every rank must make the same calls."""
+        self.cell, self.kpoint, self._spins, self.team = cell, kpoint, spins, team or Team()
         lattice = cell.lattice_vectors()
         cutoff = self._cutoff = _wavevector_cutoff(cell)
         self.mesh = tuple(int(np.ceil(cutoff * length / np.pi)) for length in np.linalg.norm(lattice, axis=1))
@@ -49,16 +61,15 @@ class PeriodicLda:
         self.overlap, kinetic = overlap_and_kinetic(cell, kpoint)
         self._radius = _FORM_FACTOR_ZERO / cutoff
         self.core_points, self.core_weights = self._core_rule(self._radius)
-        cores = quadrature.potential_matrix(
-            self._basis_at(self.core_points.reshape(-1, 3)), self.core_weights.ravel()
-        )
-        self._analytic = kinetic + cores
+        precision = SINGLE if is_large(cell) and _is_well_conditioned(self.overlap) else DOUBLE
+        cores = SharedPoints(self.tables, self.core_points.reshape(-1, 3), precision, self.team)
+        self._analytic = kinetic + cores.matrix(self.core_weights.ravel())
         self.nucleus = self._spread_nucleus(self._radius)
         self.external = np.sum(
             [self._superposed(z, z * self.nucleus) for z in np.unique(self._charges)], axis=0
         )
         self.points = _all_triples([np.arange(size) / size for size in self.mesh]) @ lattice
-        self.values = self._basis_at(self.points)
+        self.on_mesh = SharedPoints(self.tables, self.points, precision, self.team)
 
     @functools.cached_property
     def nuclear_repulsion(self) -> tuple[float, np.ndarray, np.ndarray]:
@@ -115,18 +126,28 @@ class PeriodicLda:
         return self.potentials(np.array([per_spin] * self._spins))[0]
 
     def field(self, orbitals: np.ndarray, occupations: np.ndarray) -> tuple[np.ndarray, float]:
-        potentials, energy = self.potentials(quadrature.spin_densities(self.values, orbitals, occupations))
+        return self._field(orbitals, self.on_mesh.orbitals(orbitals), occupations)
+
+    def energy(self, orbitals: np.ndarray, on_mesh: np.ndarray) -> float:
+        """Of doubly occupied orbitals that are already on the mesh."""
+        return self._field(orbitals, on_mesh, np.ones((1, orbitals.shape[1])))[1]
+
+    def _field(
+        self, orbitals: np.ndarray, on_mesh: np.ndarray, occupations: np.ndarray
+    ) -> tuple[np.ndarray, float]:
+        potentials, energy = self.potentials(self.on_mesh.densities(on_mesh, occupations))
         energy += 2 * np.vdot(orbitals * occupations.mean(axis=0), self._analytic @ orbitals).real
         return potentials, float(energy + self.nuclear_repulsion[0])
 
     def fock(self, field: np.ndarray) -> np.ndarray:
         weighted = self.weight * (self.external + field)
-        return self._analytic + np.array([quadrature.potential_matrix(self.values, row) for row in weighted])
+        return self._analytic + np.array([self.on_mesh.matrix(row) for row in weighted])
 
-    def fock_times(self, field: np.ndarray, orbitals: np.ndarray) -> np.ndarray:
-        """For one spin's field, without the cost of the whole matrix."""
-        weighted = (self.weight * (self.external + field))[:, None] * (self.values @ orbitals)
-        return self._analytic @ orbitals + (self.values.T @ weighted.conj()).conj()
+    def fock_times(self, field: np.ndarray, orbitals: np.ndarray, on_mesh: np.ndarray) -> np.ndarray:
+        """For one spin's field and orbitals that are already on the mesh, without the whole matrix."""
+        return self._analytic @ orbitals + self.on_mesh.applied(
+            self.weight * (self.external + field), on_mesh
+        )
 
     @property
     def screening(self) -> np.ndarray:
@@ -173,11 +194,13 @@ class PeriodicLda:
         points = self.cell.atom_coords()[:, None, None] + radii[:, None, None] * directions
         return points.reshape(len(points), -1, 3), np.outer(self._charges, weighted)
 
-    def _basis_at(self, points: np.ndarray) -> np.ndarray:
-        values = np.empty((len(points), self.cell.nao), self.overlap.dtype)
-        for block in quadrature.blocks(len(points)):
-            values[block] = (self.tables.expansion.T @ self.tables.values(points[block])).T
-        return values
+
+def _is_well_conditioned(overlap: np.ndarray) -> bool:
+    try:
+        np.linalg.cholesky(overlap - _LEAST_OVERLAP_FOR_SINGLE * np.eye(len(overlap)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _check_memory(mesh: tuple[int, ...], numbers_per_point: int) -> None:

@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse
 
 from qmcforce.kernels.compiling import EntryPoint, inlined
-from qmcforce.kernels.lanes import WIDTH, Array, clear, plain, splat, zeros
+from qmcforce.kernels.lanes import DOUBLE, SINGLE, Array, Precision, clear, plain, splat, zeros
 from qmcforce.wavefunctions.basis import Basis, add_values, values_and_slopes
 from qmcforce.wavefunctions.harmonics import Harmonics, make_harmonics
 from qmcforce.wavefunctions.lattice import make_lattice
 from qmcforce.wavefunctions.shells import make_basis, pyscf_shells
 
-# For which images are kept, by precision. Nearly dependent functions get large ones.
-_COEFFICIENT_SIZES: dict[type, float] = {np.float32: 0.5, np.float64: 30.0}
+# For which images are kept. Nearly dependent functions get large coefficients, and double precision.
+_COEFFICIENT_SIZES = {SINGLE: 0.5, DOUBLE: 30.0}
 
 
 @inlined
@@ -23,10 +23,10 @@ def _store(lanes: np.ndarray, pack: int, out: np.ndarray) -> None:
     """out[row, pack, lane · parts + part] = lanes[row, part, lane], which interleaves complex numbers."""
     for row in range(len(lanes)):
         if lanes.shape[1] == 1:
-            for lane in range(WIDTH):
+            for lane in range(lanes.shape[2]):
                 out[row, pack, lane] = lanes[row, 0, lane]
         else:
-            for lane in range(WIDTH):
+            for lane in range(lanes.shape[2]):
                 out[row, pack, 2 * lane], out[row, pack, 2 * lane + 1] = (
                     lanes[row, 0, lane],
                     lanes[row, 1, lane],
@@ -71,38 +71,42 @@ class PointTables:
             make_lattice(cell.lattice_vectors()),
         )
         self._bases = {
-            precision: make_basis(shells, symbols, cell.atom_coords(), lattice, kpoint, scale)
+            precision: precision.rounded(
+                make_basis(shells, symbols, cell.atom_coords(), lattice, kpoint, scale)
+            )
             for precision, scale in _COEFFICIENT_SIZES.items()
         }
         self.expansion = scipy.sparse.csr_array(
             scipy.sparse.block_diag([elements[own][1] for own in symbols])
         )
         self.expansion.eliminate_zeros()
-        self.first_functions = self._bases[np.float64].atoms["first_function"]
-        self._harmonics, self._kind = make_harmonics(), "complex" if kpoint.any() else "real"
-        self._slopes_scratch = zeros(self._kind, self.expansion.shape[0], 10)
+        self.first_functions = self._bases[DOUBLE].atoms["first_function"]
+        self._kind = "complex" if kpoint.any() else "real"
+        self._harmonics = {precision: make_harmonics(precision) for precision in self._bases}
 
-    def values(self, points: np.ndarray) -> np.ndarray:
+    def number(self, precision: Precision) -> type:
+        return precision.complex if self._kind == "complex" else precision.real
+
+    def values(self, points: np.ndarray, precision: Precision = DOUBLE) -> np.ndarray:
         """(functions, points)."""
-        scratch = zeros(self._kind, self.expansion.shape[0])
-        return self._run(tabulate_values, [points], scratch, np.float64)
+        return self._run(tabulate_values, [points], (), precision)
 
-    def slopes(self, points: np.ndarray, offsets: np.ndarray, precision: Any) -> np.ndarray:
+    def slopes(self, points: np.ndarray, offsets: np.ndarray, precision: Precision) -> np.ndarray:
         """(functions, 10, points). A strain carries each point along, but for its rigid offset."""
-        return self._run(tabulate_slopes, [points, offsets], self._slopes_scratch, precision)
+        return self._run(tabulate_slopes, [points, offsets], (10,), precision)
 
     def _run(
-        self, entry: EntryPoint, vectors: list[np.ndarray], scratch: Array, precision: Any
+        self, entry: EntryPoint, vectors: list[np.ndarray], shape: tuple[int, ...], precision: Precision
     ) -> np.ndarray:
-        count, packs = len(vectors[0]), [_in_lanes(own) for own in vectors]
-        lanes = plain(scratch).reshape(scratch.size, -1, WIDTH)
-        out = np.empty((scratch.size, len(packs[0]), lanes[0].size), precision)
-        entry(self._bases[precision], self._harmonics, *packs, scratch, lanes, out)
-        table = out.view(np.result_type(precision, np.complex64)) if self._kind == "complex" else out
-        return table.reshape(*scratch.shape, -1)[..., :count]
+        count, packs = len(vectors[0]), [_in_lanes(own, precision) for own in vectors]
+        scratch = zeros(self._kind, self.expansion.shape[0], *shape, precision=precision)
+        lanes = plain(scratch).reshape(scratch.size, -1, precision.width)
+        out = np.empty((scratch.size, len(packs[0]), lanes[0].size), precision.real)
+        entry(self._bases[precision], self._harmonics[precision], *packs, scratch, lanes, out)
+        return out.view(self.number(precision)).reshape(*scratch.shape, -1)[..., :count]
 
 
-def _in_lanes(vectors: np.ndarray) -> Array:
-    packs = zeros("vector", -(-len(vectors) // WIDTH))
-    plain(packs)[...] = np.resize(vectors, (len(packs), WIDTH, 3)).mT
+def _in_lanes(vectors: np.ndarray, precision: Precision) -> Array:
+    packs = zeros("vector", -(-len(vectors) // precision.width), precision=precision)
+    plain(packs)[...] = np.resize(vectors, (len(packs), precision.width, 3)).mT
     return packs

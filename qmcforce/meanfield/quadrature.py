@@ -30,8 +30,8 @@ def potential_matrix(values: np.ndarray, weighted_potential: np.ndarray) -> np.n
     for sign in (1, -1):
         points = np.flatnonzero(sign * weighted_potential > 0)
         for block in blocks(len(points)):
-            rows = np.ascontiguousarray(values[points[block]]).view(float)
-            rows *= np.sqrt(sign * weighted_potential[points[block], None])
+            rows = np.ascontiguousarray(values[points[block]]).view(values.real.dtype)
+            rows *= np.sqrt(sign * weighted_potential[points[block], None]).astype(rows.dtype)
             product += sign * (rows.T @ rows)
     if not np.iscomplexobj(values):
         return product

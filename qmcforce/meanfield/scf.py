@@ -5,6 +5,7 @@ one entry for a closed shell, and two (up, down) otherwise.
 """
 
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -137,10 +138,12 @@ class ScfProblem:
         tolerance: float,
         cycles: int,
         damping: float = 1.0,
+        agreed: Callable[[float], float] = float,
     ) -> ScfSolution:
         """Fermi occupations, for metals: Pulay's extrapolation on the change of the field.
 
-        The energy returned is that of the lowest orbitals, wholly filled.
+        The energy returned is that of the lowest orbitals, wholly filled. Where ranks share the model,
+        `agreed` gives all of them one residual to stop by.
         """
         pulay = Pulay()
         occupations = self._smeared(levels, temperature)
@@ -149,7 +152,7 @@ class ScfProblem:
             levels, vectors = np.linalg.eigh(_common_fock(self._focks(field), vectors, occupations))
             occupations = self._smeared(levels, temperature)
             change = self._field(vectors, occupations)[0] - field
-            residual = float(np.sqrt(np.mean(np.abs(change) ** 2)))
+            residual = agreed(float(np.sqrt(np.mean(np.abs(change) ** 2))))
             if not residual >= tolerance:
                 break
             field = pulay.extrapolate(field + damping * self.model.screen(change), change)

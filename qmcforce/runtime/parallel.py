@@ -8,7 +8,7 @@ import os
 import pickle
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -53,6 +53,32 @@ class Team:
         if failure is not None:
             raise failure
         return outcome[0] if self.is_root else result
+
+    def share(self, count: int) -> slice:
+        """This rank's part of so many things."""
+        return slice(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def share_out(self, tasks: Sequence[Callable[[Team], T]]) -> list[T]:
+        """Every rank returns all results, or raises the first refusal.
+
+        The ranks take the tasks in turn, each as a team of one. A lone task gets the whole team.
+        """
+        is_joint = len(tasks) == 1
+        own: dict[int, T | InputError | RunError] = {}
+        for index in [0] if is_joint else range(self.rank, len(tasks), self.size):
+            try:
+                own[index] = tasks[index](self if is_joint else Team())
+            except (InputError, RunError) as error:
+                own[index] = error
+                break
+        shares = [self.broadcast(own)] if is_joint else self.gather(own)
+        outcomes = {index: outcome for share in shares for index, outcome in share.items()}
+        results = []
+        for _, outcome in sorted(outcomes.items()):
+            if isinstance(outcome, InputError | RunError):
+                raise outcome
+            results.append(outcome)
+        return results
 
     def abort_on_uncaught_errors(self) -> None:
         """A script that fails on one rank would otherwise leave the rest waiting for it for ever."""

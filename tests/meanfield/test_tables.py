@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from qmcforce.kernels.lanes import SINGLE
 from qmcforce.meanfield.lattice_integrals import overlap_and_kinetic, overlap_and_kinetic_slopes
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.point_tables import PointTables
@@ -37,7 +38,7 @@ def test_values_and_gradients_at_points(basis, twist):
     points, tables = np.random.default_rng(0).normal(0, 4, (13, 3)), PointTables(cell, kpoint)
     expected = cell.pbc_eval_gto(f"GTOval_{'cart' if cell.cart else 'sph'}_deriv1", points, kpt=kpoint)
     np.testing.assert_allclose(tables.values(points).T @ tables.expansion, expected[0], atol=1e-6)
-    slopes = tables.slopes(points, 0 * points, np.float32)[:, :4]
+    slopes = tables.slopes(points, 0 * points, SINGLE)[:, :4]
     np.testing.assert_allclose(slopes.T.swapaxes(0, 1) @ tables.expansion.toarray(), expected, atol=1e-4)
 
 

@@ -14,6 +14,7 @@ from ase.build import bulk, molecule
 from qmcforce.calculators import QMC
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.method.usual import usual_optimisation
+from qmcforce.realspace.optimize.regime import regime_of
 from qmcforce.realspace.parameters import Orbitals, Parameters, form_from_tree
 from qmcforce.settings import Settings
 from qmcforce.system import System
@@ -110,7 +111,10 @@ def test_the_ledger_closes_the_balance_of_energy(settings, monkeypatch):
     atoms.get_forces()
     assert calculator.results["parameter_work"] == 0
     calculator.set_state(_spoilt(calculator.get_state()))
-    monkeypatch.setattr("qmcforce.realspace.optimize.driver._TOLERATED_SIGNAL", np.inf)
+    monkeypatch.setattr(
+        "qmcforce.realspace.optimize.driver.regime_of",
+        lambda *given: regime_of(*given)._replace(tolerated_signal=np.inf),
+    )
     monkeypatch.setattr("qmcforce.realspace.optimize.driver._LARGEST_GAIN", 0.3)
     move, frames = np.random.default_rng(0).normal(0, 0.003, (4, 3)), []
     for _ in range(6):

@@ -28,7 +28,7 @@ from qmcforce.wavefunctions.jastrow.shapes import (
 )
 from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves
-from qmcforce.wavefunctions.shells import Shell, make_basis
+from qmcforce.wavefunctions.shells import IMAGE_TOLERANCE, Shell, make_basis
 from qmcforce.wavefunctions.trial import Jastrow
 
 _LONGEST_CUTOFF = 20.0
@@ -45,6 +45,9 @@ _CORE_DECAY = 8.0
 _PER_UNUSED_CUTOFF = 1e3
 _WAVE_SHELLS = 6
 _TYPICAL_FIELD = 0.1
+# In a cell, the exponent of the widest Gaussian feature. That of many atoms may be narrowed up to the second
+# value if it then reaches no image, which halves the features' cost and hardly changes the energy.
+_WIDEST_IN_CELLS, _MANY_ATOMS = (0.4, 0.7), 32
 
 
 class Nucleus(NamedTuple):
@@ -78,7 +81,7 @@ class JastrowFactor:
         cls, nuclei: Mapping[str, Nucleus], lattice: Lattice, cell: np.ndarray | None, positions: np.ndarray
     ) -> JastrowFactor:
         """The simplest factor with exact cusps."""
-        per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(nuclei, positions, lattice.periodic)
+        per_cutoff, widest = 1 / _usual_cutoff(lattice), _widest_exponent(nuclei, positions, lattice)
         shapes, cusps, shells = (
             [(per_cutoff, 0.0 if per_cutoff > 0.2 else 1 / _PAIR_SCALE)] * 2,
             list(_PAIR_CUSPS),
@@ -280,10 +283,12 @@ def _usual_cutoff(lattice: Lattice) -> float:
     return min(_CUTOFF_MARGIN * inscribed_radius(lattice), _LONGEST_CUTOFF)
 
 
-def _widest_exponent(nuclei: Mapping[str, Nucleus], positions: np.ndarray, periodic: bool) -> float:
+def _widest_exponent(nuclei: Mapping[str, Nucleus], positions: np.ndarray, lattice: Lattice) -> float:
     """Charge fluctuations span a whole molecule. In a cell the plane waves describe the long ones."""
-    if periodic:
-        return 0.4
+    if lattice.periodic:
+        usual, narrowest = _WIDEST_IN_CELLS
+        fitting = 1.02 * np.log(_TYPICAL_FIELD / IMAGE_TOLERANCE) / inscribed_radius(lattice) ** 2
+        return float(fitting) if usual < fitting < narrowest and len(positions) >= _MANY_ATOMS else usual
     extent = np.linalg.norm(positions[:, None] - positions, axis=-1).max()
     # Hydrogen has few features, so it can afford the wider ones that a stretched bond needs.
     narrowness = 2.0 if any(nucleus.charge > 1 for nucleus in nuclei.values()) else 0.4
@@ -292,7 +297,7 @@ def _widest_exponent(nuclei: Mapping[str, Nucleus], positions: np.ndarray, perio
 
 def _feature_shells(nucleus: Nucleus, widest: float) -> list[tuple[int, float]]:
     """Even-tempered Gaussians, from the widest in to the innermost electrons."""
-    tightest = max(1.0, 0.7 * nucleus.charge, 0.7 * nucleus.cusp_charge**2)
+    tightest = max(1.0, 2.5 * widest, 0.7 * nucleus.charge, 0.7 * nucleus.cusp_charge**2)
     count = int(np.clip(np.rint(np.log(tightest / widest) / np.log(3)) + 1, 2, 7))
     s_exponents = np.geomspace(widest, tightest, count)
     shells = [(0, alpha) for alpha in s_exponents] + [(1, 1.4 * alpha) for alpha in s_exponents[:-1]]

@@ -17,6 +17,8 @@ from qmcforce.system import System
 class MeanFieldResponse(abc.ABC):
     """A `Pullback` of gradients by `rotations`. Nothing is computed until it is needed."""
 
+    is_collective = False
+
     def __init__(self, system: System, field: MeanField, threads: int) -> None:
         self._system, self._field, self._threads = system, field, threads
         self.rotations = Rotations(len(field.levels), system.n_up, system.n_down)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from qmcforce.kernels.lanes import DOUBLE, SINGLE
 from qmcforce.meanfield.lattice_integrals import VOIGT, overlap_and_kinetic_slopes
 from qmcforce.meanfield.periodic_lda import PeriodicLda
 
@@ -52,8 +53,8 @@ class _Patch(NamedTuple):
 class CellAdjoint:
     def __init__(self, model: PeriodicLda, state: FixedState) -> None:
         self._model, self._state = model, state
-        self.precision: type = np.float32 if np.abs(state.orbitals).max() < _LARGE_COEFFICIENT else np.float64
-        self.number = np.result_type(self.precision, np.complex64 if model.kpoint.any() else np.float32)
+        self.precision = SINGLE if np.abs(state.orbitals).max() < _LARGE_COEFFICIENT else DOUBLE
+        self.number = model.tables.number(self.precision)
         self._two_centre = overlap_and_kinetic_slopes(model.cell, model.kpoint)
         self._times_filled = self._two_centre @ state.filled
 
@@ -81,7 +82,7 @@ class CellAdjoint:
         self, partners: np.ndarray, of_density: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Of ⟨ψ|V|φ⟩ and the density, through the basis at each point. Also Re Σ ψ*φ on the mesh."""
-        model, real, (rows, _, n) = self._model, self.precision, partners.shape
+        model, real, (rows, _, n) = self._model, self.precision.real, partners.shape
         number = self.number
         # The filled orbitals, and then each row's ψ for them, with the orbital's index first.
         both = np.concatenate([self._state.filled[..., None], partners.transpose(1, 2, 0)], axis=2)
@@ -92,9 +93,9 @@ class CellAdjoint:
         occupations: np.ndarray = self._state.occupations.astype(real)[:, None]
 
         by_function, spheres = np.zeros((size, rows, 9)), np.zeros((rows, model.cell.natm, 3))
-        densities = np.empty(of_density.shape)
+        densities = np.zeros(of_density.shape)
         for patch in self._patches():
-            table = model.tables.slopes(patch.points, patch.offsets, real)
+            table = model.tables.slopes(patch.points, patch.offsets, self.precision)
             orbitals = (both.reshape(size, -1).T @ table[:, 0]).reshape(n, 1 + rows, -1)
             weighted = orbitals * patch.weighted_potential.astype(real)
             if patch.of_mesh:
@@ -110,18 +111,22 @@ class CellAdjoint:
             if not patch.of_mesh:
                 spheres[:, patch.atom] = share[..., :3].sum(axis=0, dtype=float)
         by_atom = np.add.reduceat(by_function[..., :3], model.tables.first_functions).swapaxes(0, 1)
-        return _joined(spheres - by_atom, by_function[..., 3:].sum(axis=0)), densities
+        return model.team.sum(_joined(spheres - by_atom, by_function[..., 3:].sum(axis=0))), model.team.sum(
+            densities
+        )
 
     def _patches(self) -> Iterator[_Patch]:
+        """This rank's."""
         model = self._model
         potential = model.weight * (model.external + self._state.field)
-        for first in range(0, len(model.points), _POINTS_AT_ONCE):
-            own = slice(first, first + _POINTS_AT_ONCE)
+        share = model.on_mesh.own
+        for first in range(share.start, share.stop, _POINTS_AT_ONCE):
+            own = slice(first, min(first + _POINTS_AT_ONCE, share.stop))
             yield _Patch(model.points[own], np.zeros_like(model.points[own]), potential[own], of_mesh=own)
-        for atom, (points, centre) in enumerate(
-            zip(model.core_points, model.cell.atom_coords(), strict=True)
-        ):
-            yield _Patch(points, points - centre, model.core_weights[atom], atom=atom)
+        centres = model.cell.atom_coords()
+        for atom in range(model.team.rank, len(centres), model.team.size):
+            points = model.core_points[atom]
+            yield _Patch(points, points - centres[atom], model.core_weights[atom], atom=atom)
 
     def _of_potentials(self, densities: np.ndarray) -> np.ndarray:
         """Of ∫ densities V, through the spread nuclei, the Coulomb kernel and the volume."""

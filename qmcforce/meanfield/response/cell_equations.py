@@ -20,6 +20,7 @@ from qmcforce.meanfield.periodic_lda import PeriodicLda
 from qmcforce.meanfield.response.cell_adjoint import CellAdjoint, FixedState, Seeds
 from qmcforce.meanfield.response.equations import NoResponse
 from qmcforce.meanfield.scf import fermi_occupations, least_residual
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 
 # Over the smearing. It is many times what the mean field's solver leaves.
@@ -37,8 +38,8 @@ class CellEquations:
     An open shell is given the response of its two spins' mean occupations, which is only a model of it.
     """
 
-    def __init__(self, system: System, field: MeanField, kpoint: np.ndarray) -> None:
-        model, phases = hamiltonian_of(system, "lda", kpoint)
+    def __init__(self, system: System, field: MeanField, kpoint: np.ndarray, team: Team) -> None:
+        model, phases = hamiltonian_of(system, "lda", kpoint, team)
         assert isinstance(model, PeriodicLda)
         self._model, self._levels = model, field.levels
         orbitals = field.orbitals * phases.conj()[:, None]
@@ -47,11 +48,12 @@ class CellEquations:
         self._adjoint, occupations, density = CellAdjoint(model, state), state.occupations, state.density
         self.n_filled, self._real, self._number = (
             len(occupations),
-            self._adjoint.precision,
+            self._adjoint.precision.real,
             self._adjoint.number,
         )
-        self._orbitals, self._values = orbitals.astype(self._number), model.values.astype(self._number)
-        self._filled = (model.values @ state.filled).astype(self._number)
+        self._orbitals = orbitals.astype(self._number)
+        self._values = model.on_mesh.values.astype(self._number, copy=False)
+        self._filled = model.on_mesh.orbitals(state.filled).astype(self._number, copy=False)
         self._by_fock, self._by_overlap = _divided_differences(field.levels, occupations, self._softness)
         self._kernel = quadrature.exchange_correlation_kernel(density[None])[0, 0]
         self._hartree, self._screening = (
@@ -71,7 +73,7 @@ class CellEquations:
 
     def _induced(self, weights: np.ndarray, exact: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The self-consistent change of the field for each row, and its matrix."""
-        fields, matrices = np.zeros((len(weights), len(self._values))), np.zeros_like(weights)
+        fields, matrices = np.zeros((len(weights), len(self._kernel))), np.zeros_like(weights)
         active, history, limits = (
             np.arange(len(weights)),
             np.zeros((2, len(weights), 0, fields.shape[1])),
@@ -87,7 +89,7 @@ class CellEquations:
             history = np.concatenate([history[:, :, -_HISTORY:], newest], axis=2)
             fields[active] = _extrapolated(*history)
             matrices[active] = self._matrices(fields[active])
-            goes_on = sizes > limits[active]
+            goes_on = self._model.team.broadcast(sizes > limits[active])
             if not goes_on.any():
                 return fields, matrices
             active, history = active[goes_on], history[:, goes_on]
@@ -119,14 +121,15 @@ class CellEquations:
             densities[:, block] = np.einsum(
                 "pki,pi->kp", changes.view(self._real), self._filled[block].view(self._real)
             )
-        return densities
+        return self._model.on_mesh.joined(densities)
 
     def _matrices(self, potentials: np.ndarray) -> np.ndarray:
-        weighted = (self._model.weight * potentials.T).astype(self._real, order="C")
+        weighted = (self._model.weight * potentials.T[self._model.on_mesh.own]).astype(self._real, order="C")
         total = np.zeros((self._values.shape[1], len(potentials) * self.n_filled), self._number)
         for block in self._blocks(len(potentials)):
             products = weighted[block, :, None] * self._filled[block, None].conj().view(self._real)
             total += self._values[block].T @ products.view(self._number).reshape(len(products), -1)
+        total = self._model.team.sum(total)
         return (
             (self._orbitals.T @ total).conj().reshape(len(self._levels), len(potentials), -1).swapaxes(0, 1)
         )
@@ -151,9 +154,12 @@ def solved_state(
         by_spin = np.array([fermi_occupations(levels, count, smearing) for count in counts])
         by_spin = by_spin[:, by_spin[0] > _EMPTY]
         filled = orbitals[:, : by_spin.shape[1]]
-        densities = quadrature.spin_densities(model.values, filled, by_spin)
+        on_mesh = model.on_mesh.orbitals(filled)
+        densities = model.on_mesh.densities(on_mesh, by_spin)
         field = model.potentials(densities)[0].mean(axis=0)
-        residual = model.fock_times(field, filled) - model.overlap @ filled * levels[: filled.shape[1]]
+        residual = (
+            model.fock_times(field, filled, on_mesh) - model.overlap @ filled * levels[: filled.shape[1]]
+        )
         if len(counts) == 2 or np.abs(orbitals.conj().T @ residual).max() < _LARGEST_MISMATCH * smearing:
             state = FixedState(orbitals, by_spin.mean(axis=0), densities.mean(axis=0), field)
             return state, by_spin, smearing

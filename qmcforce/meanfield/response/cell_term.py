@@ -6,10 +6,12 @@ import numpy as np
 
 from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
+from qmcforce.meanfield.driver import has_shared_mesh
 from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.cell_equations import CellEquations
 from qmcforce.meanfield.response.equations import NoResponse
 from qmcforce.runtime import resources
+from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
 from qmcforce.wavefunctions.forms.frames import LEAST_GAP
 
@@ -32,9 +34,12 @@ class CellResponse(MeanFieldResponse):
         threads: int,
         of_predictor: bool = False,
         keeps_equations: bool = True,
+        team: Team | None = None,
     ) -> None:
         super().__init__(system, field, threads)
         self._kpoint, self._keeps_equations = kpoint, keeps_equations
+        self._team = team or Team()
+        self.is_collective = self._team.size > 1 and has_shared_mesh(system, "lda")
         self._kept: CellEquations | None = None
         gaps = field.levels[self.rotations.targets] - field.levels[self.rotations.sources]
         self._rates = (
@@ -57,6 +62,6 @@ class CellResponse(MeanFieldResponse):
         try:
             needed = size * n_ao * (30 * self._system.volume + 60 * n_ao)
             resources.require_memory(needed, "it", "the cell is too large for it")
-            return CellEquations(self._system, self._field, self._kpoint)
+            return CellEquations(self._system, self._field, self._kpoint, self._team)
         except InputError as error:
             raise NoResponse(str(error)) from None

@@ -61,7 +61,7 @@ def _real_space(coulomb: Coulomb, particles: Array, with_adjoint: bool, energy: 
         # Small terms would be lost in the total, in single precision.
         own = 0.0
         for particle in range(electron + 1, len(particles)):
-            folded = fold(coulomb.lattice, particles[electron] - particles[particle])
+            folded = fold(coulomb.lattice, coulomb.image_indices, particles[electron] - particles[particle])
             for k in range(len(coulomb.image_indices)):
                 d = image(folded, coulomb.image_indices, k)
                 r = sqrt(dot(d, d))

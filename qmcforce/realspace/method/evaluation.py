@@ -68,7 +68,7 @@ class GeometryRun:
             settings = self._settings = replace(run.settings, optimize=optimize)
             sampler.prepare(run.progress.compiling)
             with resources.library_threads(1):
-                following = FollowingOrbitals(system, settings, sampler.parameters, run.threads)
+                following = FollowingOrbitals(system, settings, sampler.parameters, run.threads, run.team)
                 optimum, settled = self._settle(sampler, last if carried else None, following)
                 with self._phase("sampling"):
                     sampled, extras, walkers = self._sample(sampler, optimum, following.force_terms)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from qmcforce import meanfield
-from qmcforce.errors import InputError, QMCWarning
+from qmcforce.errors import QMCWarning
 from qmcforce.meanfield import MeanField
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.record import OptimisationRecord
@@ -117,24 +118,17 @@ def start(
 def _solve(
     system: System, functional: str, twists: Sequence[Twist], previous: Sequence[MeanField | None], team: Team
 ) -> list[MeanField]:
-    """The ranks take the twists in turn. All learn of every result, warning and refusal."""
-    own: dict[int, MeanField | InputError] = {}
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for index in range(team.rank, len(twists), team.size):
-            try:
-                own[index] = meanfield.solve(system, functional, twists[index].kpoint, previous[index])
-            except InputError as error:
-                own[index] = error
-                break
-    shares = team.gather((own, [(str(warning.message), warning.category) for warning in caught]))
-    for message, category in dict.fromkeys(note for _, notes in shares for note in notes):
+    """The ranks share the work. All learn of every result, warning and refusal."""
+
+    def solve(
+        twist: Twist, start: MeanField | None, helpers: Team
+    ) -> tuple[MeanField, list[tuple[str, type[Warning]]]]:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            field = meanfield.solve(system, functional, twist.kpoint, start, helpers)
+        return field, [(str(warning.message), warning.category) for warning in caught]
+
+    solved = team.share_out([partial(solve, *own) for own in zip(twists, previous, strict=True)])
+    for message, category in dict.fromkeys(note for _, notes in solved for note in notes):
         warnings.warn(message, category, stacklevel=2)
-    fields = []
-    for _, outcome in sorted(
-        (item for share, _ in shares for item in share.items()), key=lambda item: item[0]
-    ):
-        if isinstance(outcome, InputError):
-            raise outcome
-        fields.append(outcome)
-    return fields
+    return [field for field, _ in solved]

@@ -44,8 +44,8 @@ _FEWEST_AVERAGED_STEPS, _MOST_AVERAGED_STEPS = 12, 300
 _MOST_DESCENT_STEPS, _MOST_FOLLOWING_STEPS = 80, 8
 # Along a trajectory the parameters remember about this many earlier geometries.
 _MEMORY = 12
-_TOLERATED_SIGNAL, _LARGEST_GAIN = 0.7, 0.7
-_SAMPLES_PER_TWIST_FOR_TERMS = 500
+_LARGEST_GAIN = 0.7
+_SAMPLES_PER_TWIST_FOR_TERMS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +161,14 @@ class Optimiser:
             # Weigh what the parameters already know against the new samples, as a Kalman filter would.
             gain = float(np.clip(signal / (signal + step.noise + 1e-300), 2 / _MEMORY, _LARGEST_GAIN))
             taken, wanted = gain * self._trusted_share(step), self._following_samples(report)
-            if signal <= _TOLERATED_SIGNAL * step.noise + 1e-12 and samples > wanted / 2:
+            if signal <= self._regime.tolerated_signal * step.noise + 1e-12 and samples > wanted / 2:
                 following = self._parametrisation.parameters(self._position + taken * step.change)
                 footing = self._parametrisation.footing(
                     self._sampler.parameters, self._gradient, taken * step.shared_noise
                 )
-                optimum = self._optimum((2 if self._regime.feels_lag else 2 / gain - 1) * samples, following)
+                # A miss that is larger than the noise makes the parameters worth fewer samples than the step.
+                memory = min(2 / gain - 1, step.noise / signal if signal > 0 else np.inf)
+                optimum = self._optimum((2 if self._regime.feels_lag else memory) * samples, following)
                 return replace(optimum, tally=self._gradient.tally, footing=footing)
             self._move(taken * step.change)
             samples = wanted

@@ -14,16 +14,17 @@ class Regime(NamedTuple):
     # The rest is for following the nuclei.
     fewest_samples: float
     spare_samples: float  # a second look at a force's further terms is dear, so a few more save time
+    tolerated_signal: float  # the miss, over a step's noise, at which its samples still serve the result
     signal_doubt: float  # how far a miss must stand out from its own scatter
     feels_lag: bool
 
 
-FORCE_AT_FIXED_ORBITALS = Regime(2.0, AT_FIXED_ORBITALS, False, 512, 0, 0.0, True)
+FORCE_AT_FIXED_ORBITALS = Regime(2.0, AT_FIXED_ORBITALS, False, 512, 0, 0.7, 0.0, True)
 # A force that follows the orbitals depends far less on the parameters.
-FORCE_WITH_FROZEN_ORBITALS = Regime(0.5, WITH_RESPONSE, True, 256, 160, 12.0, False)
+FORCE_WITH_FROZEN_ORBITALS = Regime(0.5, WITH_RESPONSE, True, 256, 160, 3.0, 12.0, False)
 # But the noise of so many parameters raises the energy. This factor is on the plain force's samples.
 FORCE_WITH_OPTIMISED_ORBITALS = FORCE_WITH_FROZEN_ORBITALS._replace(
-    samples_per_force_sample=1.5, measures_further_terms=False
+    samples_per_force_sample=1.5, measures_further_terms=False, tolerated_signal=0.7
 )
 
 

@@ -14,6 +14,7 @@ from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, Responding, ResponseSums
 from qmcforce.realspace.vmc.tally import ForceTerm
+from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
@@ -26,17 +27,26 @@ class FollowingOrbitals:
     cancels the first-order error of orbitals that lag behind the nuclei, and most of the noise in ⟨dE_L⟩.
     """
 
-    def __init__(self, system: System, settings: Settings, parameters: Parameters, threads: int) -> None:
+    def __init__(
+        self, system: System, settings: Settings, parameters: Parameters, threads: int, team: Team
+    ) -> None:
         self._needed = needs_response(system, settings, parameters)
         of_predictor = settings.optimize == "all" and _can_follow_predictor(system, settings, parameters)
         responding = of_predictor or (self._needed and can_respond(system, settings, parameters))
-        # The equations of many twists would not fit in memory together.
-        options = {"of_predictor": of_predictor, "keeps_equations": len(parameters.orbitals) == 1}
+        # The equations of many twists would not fit in memory together, and the ranks take those in turn.
+        is_alone = len(parameters.orbitals) == 1
 
         def response(own: Orbitals) -> MeanFieldResponse:
             if system.periodic:
+                kpoint = twist_at(system, own.twist).kpoint
                 return CellResponse(
-                    system, own.mean_field, twist_at(system, own.twist).kpoint, threads, **options
+                    system,
+                    own.mean_field,
+                    kpoint,
+                    threads,
+                    of_predictor,
+                    is_alone,
+                    team if is_alone else None,
                 )
             if of_predictor:
                 return ModelResponse(system, own.mean_field, threads)

@@ -25,8 +25,8 @@ from qmcforce.runtime.parallel import Team
 
 # For each twist. One block has no error bar.
 FEWEST_SAMPLES = 2 * WIDTH
-# Over all twists. Pulling a block back costs as much as ten or twenty samples.
-_FEWEST_BLOCKS, _MOST_BLOCKS, _SAMPLES_PER_BLOCK = 16, 256, 256
+# Over all twists. Pulling a block back costs as much as a hundred samples.
+_FEWEST_BLOCKS, _MOST_BLOCKS, _SAMPLES_PER_BLOCK = 16, 256, 1024
 _MOST_BYTES_PER_THREAD = 2**27
 # Until the samples have grown by this factor, a look at the errors only scales those of the plain forces.
 _STALE = 8
@@ -123,9 +123,10 @@ class ResponseSums(Accumulator):
         blocks = {}
         for index, stretches in enumerate(self._stretches):
             sums = self._in_blocks(stretches, plain.samples, team)
-            if index % team.size == team.rank:
+            if index % team.size == team.rank or self._twists[index].response.is_collective:
                 blocks[index] = sums
         terms = {index: self._term(self._twists[index], *sums) for index, sums in blocks.items()}
+        terms = {index: term for index, term in terms.items() if index % team.size == team.rank}
         responses = [own.response for own in self._twists]
         news = {index: (responses[index].failure, responses[index].right_hand_sides) for index in terms}
         for share in team.gather(news):

@@ -25,6 +25,7 @@ class KnownTable:
     cheap: bool = False
     right_hand_sides: int = 0
     failure: str = ""
+    is_collective: bool = False
 
     def slopes(self, gradients, n_exact=None):
         self.right_hand_sides += len(gradients)
