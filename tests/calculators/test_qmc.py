@@ -29,7 +29,10 @@ def _results(atoms, calculator):
 @pytest.fixture(scope="module")
 def optimised(tmp_path_factory):
     """The path of H2's wavefunction in a basis that is not the default, and its results."""
-    calculator, path = QMC(basis="cc-pvtz", seed=1, threads=2), tmp_path_factory.mktemp("saved") / "h2.h5"
+    calculator, path = (
+        QMC(basis="cc-pvtz", target_energy_error=0.025, seed=1, threads=2),
+        tmp_path_factory.mktemp("saved") / "h2.h5",
+    )
     results = _results(molecule("H2"), calculator)
     calculator.save(path)
     return path, results

@@ -156,10 +156,11 @@ def command(monkeypatch, tmp_path, capsys):
 
 
 def test_the_command_takes_the_geometry_and_exports(command):
-    status, out, _ = command("run in.h5 --json --export-trexio out")
+    # In single precision, chains part ways over the last digits of their orbitals.
+    status, out, _ = command("run in.h5 --json --export-trexio out --precision double")
     assert status == 0
     assert energy_of(import_wavefunction("out")) == pytest.approx(water().e_tot, abs=1e-7)
-    again = json.loads(command("run out --json")[1])
+    again = json.loads(command("run out --json --precision double")[1])
     np.testing.assert_allclose(again["forces"], json.loads(out)["forces"], atol=1e-5)
 
 

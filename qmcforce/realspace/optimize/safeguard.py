@@ -62,7 +62,9 @@ class Safeguard:
         return True
 
     def _is_better(self, new: Quality, old: Quality) -> bool:
-        return old.is_above(new, 3) or (new.variance < old.variance and not new.is_above(old, 3))
+        # Of a hundred rough points, with their long tails, one may well lie 3σ too low.
+        sigmas = 5 if self._is_rougher(new, old, 1.5) else 3
+        return old.is_above(new, sigmas) or (new.variance < old.variance and not new.is_above(old, 3))
 
     def _is_rougher(self, new: Quality, old: Quality, factor: float) -> bool:
         """Without cusps one sample can rule the variance, and dropping such steps would bias the rest."""

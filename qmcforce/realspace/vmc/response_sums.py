@@ -54,8 +54,16 @@ class _Stretch(NamedTuple):
 
 class ResponseSums(Accumulator):
     def __init__(
-        self, twists: Sequence[Responding], columns: Columns, threads: int, ranks: int = 1, lanes: int = WIDTH
+        self,
+        twists: Sequence[Responding],
+        columns: Columns,
+        threads: int,
+        ranks: int = 1,
+        lanes: int = WIDTH,
+        idle_moves: np.ndarray | None = None,
     ) -> None:
+        """`idle_moves` are orthonormal rows over the nuclei along which the energy cannot change."""
+        self._idle_moves = np.zeros((0, columns.n_gradient)) if idle_moves is None else idle_moves
         self._twists, self._columns, self._lanes, self._chains = (
             twists,
             columns,
@@ -140,9 +148,10 @@ class ResponseSums(Accumulator):
             assert term is not None
             added += self._twists[index].weight * term[0]
             factors.append(self._twists[index].weight * term[1])
-        return Estimate.from_columns(
-            self._columns, values + team.sum(added), np.vstack(factors), team, plain.variance, plain.samples
-        )
+        rows = np.vstack([values + team.sum(added), *factors])
+        gradients = rows[:, self._columns.gradient]
+        gradients -= gradients @ self._idle_moves.T @ self._idle_moves
+        return Estimate.from_columns(self._columns, rows[0], rows[1:], team, plain.variance, plain.samples)
 
     def _in_blocks(
         self, by_thread: list[list[_Stretch]], samples: int, team: Team

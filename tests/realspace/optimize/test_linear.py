@@ -39,6 +39,7 @@ def test_thinning_leaves_the_gradient_whole_and_the_matrices_unbiased(monkeypatc
         sampler = make_sampler(hydrogen(2, 1.8, seed=0))
         return sample_gradient(sampler, 20_000, sampler.parameters.jastrow.free_directions(), False, False)
 
+    monkeypatch.setattr("qmcforce.realspace.optimize.gradient._MOST_SAMPLES_FOR_MATRICES", np.inf)
     whole = measured()
     monkeypatch.setattr("qmcforce.realspace.optimize.gradient._MOST_PARAMETERS_UNTHINNED", 0)
     monkeypatch.setattr(
