@@ -1,88 +1,98 @@
-"""Measure what limits 128 hydrogen atoms on many ranks, and predict the efficiency. Needs an idle machine."""
+"""Measure what limits 128 hydrogen atoms on many ranks, and predict the efficiency. Needs an idle machine.
+
+Two steps of dynamics are taken on one rank, with different numbers of blocks for the response. Their time is
+split into what the ranks share, which is the samples and the mesh, and what each must do in full.
+"""
 
 import time
-from collections.abc import Callable
-from typing import Any
+import warnings
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
+from ase import Atoms
 
-from qmcforce import meanfield
-from qmcforce.estimates.goal import Goal
-from qmcforce.realspace.optimize.gradient import sample_gradient
-from qmcforce.realspace.optimize.parametrisation import Parametrisation
-from qmcforce.realspace.vmc.equilibration import equilibrate
-from qmcforce.realspace.vmc.tally import produce
+from benchmarks.stopwatch import stopwatch
+from qmcforce.calculators import QMC
+from qmcforce.errors import QMCWarning
+from qmcforce.meanfield.response.cell_adjoint import CellAdjoint
+from qmcforce.meanfield.response.cell_equations import CellEquations
+from qmcforce.meanfield.shared_points import SharedPoints
+from qmcforce.realspace.sampling.pack import Pack
+from qmcforce.realspace.vmc import response_sums
 from qmcforce.runtime.parallel import Team
-from qmcforce.runtime.progress import Progress
-from qmcforce.runtime.resources import library_threads
 from support.cases import case
-from support.sampling import make_sampler
 
-RANKS = 1000
-# Assumed, not measured: a modest cluster network, and a tree for each reduction and each broadcast.
+RANKS, SAMPLES, BLOCKS = 1000, 1024, (16, 32)
+# Assumed, not measured: a modest cluster network, with a tree for the latency and a pipeline for the bytes.
 LATENCY, BYTES_PER_SECOND = 5e-6, 2e9
+ON_THE_MESH = [
+    *((SharedPoints, name) for name in ("__init__", "orbitals", "densities", "matrix", "applied")),
+    (CellEquations, "_densities"),
+    (CellEquations, "_matrices"),
+    (CellAdjoint, "_of_moving_functions"),
+]
 
 
-class CountingTeam(Team):
-    def __init__(self) -> None:
-        super().__init__()
-        self.sizes: list[int] = []
+class Split(NamedTuple):
+    """In seconds."""
 
-    def sum(self, array: np.ndarray) -> np.ndarray:
-        self.sizes.append(array.nbytes)
+    sample: float
+    mesh: float
+    settling: float  # of the walkers, at the new geometry
+    rest: float
+    messages: float
+
+
+def step(atoms: Atoms, blocks: int) -> Split:
+    sizes, chains, run = [], {True: 0.0, False: 0.0}, Pack.run
+
+    def counted(team: Team, array: np.ndarray) -> np.ndarray:
+        sizes.append(array.nbytes)
         return array
 
-    def take(self, label: str) -> float:
-        """Report the sums since the last call, and return their predicted time."""
-        sizes, self.sizes = self.sizes, []
-        print(f"{label}: {len(sizes)} sums of {sum(sizes) / 1e3:,.0f} kB in all")
-        return 2 * np.log2(RANKS) * (len(sizes) * LATENCY + sum(sizes) / BYTES_PER_SECOND)
+    def timed_chain(*arguments, **keywords):
+        started = time.perf_counter()
+        batch = run(*arguments, **keywords)
+        chains[keywords["measure"].slopes] += time.perf_counter() - started
+        return batch
 
-
-def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
-    started = time.perf_counter()
-    result = function(*arguments)
-    return time.perf_counter() - started, result
+    atoms.rattle(0.0175, seed=blocks)
+    with (
+        mock.patch.object(Team, "sum", counted),
+        mock.patch.object(Pack, "run", timed_chain),
+        mock.patch.object(response_sums, "_FEWEST_BLOCKS", blocks),
+        stopwatch(*ON_THE_MESH) as mesh,
+    ):
+        started = time.perf_counter()
+        atoms.get_forces()
+        whole = time.perf_counter() - started
+    messages = 2 * (np.log2(RANKS) * len(sizes) * LATENCY + sum(sizes) / BYTES_PER_SECOND)
+    diagnostics = atoms.calc.diagnostics
+    rest = whole - sum(chains.values()) - mesh.seconds
+    return Split(
+        chains[True] / diagnostics["optimisation_samples"], mesh.seconds, chains[False], rest, messages
+    )
 
 
 def main() -> None:
-    team = CountingTeam()
-    sampler = make_sampler(case("h128"), team=team)
-    sampler.sweeps, system = 3, sampler.model.system
-    serial = {"mean field": timed(meanfield.solve, system, "lda")[0]}
-    # A settled ensemble takes two short rounds. These random orbitals might take more, so scale to two.
-    seconds = timed(equilibrate, sampler, Progress(), False)[0]
-    serial["equilibration"] = seconds * 2 / team.sizes.count(16)
-    team.sizes.clear()
-
-    samples = 2 * sampler.steps_per_round * sampler.samples_per_step
-    seconds, production = timed(produce, sampler, Goal(True, np.inf, np.inf, samples, np.inf), Progress())
-    per_sample, per_round = seconds / samples, team.take("two rounds of sampling") / 2
-    sampling_share = per_round / (seconds / 2)
-    production.estimate.covariance(team)
-    serial["sums"] = team.take("the final covariance")
-
-    seconds, parametrisation = timed(Parametrisation, sampler.parameters, (system.n_up, system.n_down), True)
-    gradient_seconds, gradient = timed(sample_gradient, sampler, 32, parametrisation.directions, True, True)
-    serial["sums"] += team.take("one optimisation step")
-    settling = gradient_seconds - gradient.estimate.samples * per_sample
-    serial["optimiser"] = (
-        seconds
-        + timed(parametrisation.step, np.zeros(parametrisation.size), gradient, 32)[0]
-        + max(settling, 0)
-    )
-
-    print(
-        f"a sample takes {per_sample * 1e3:.0f} ms; serial seconds:",
-        *(f"{k} {v:.2f};" for k, v in serial.items()),
-    )
-    print(f"predicted efficiency on {RANKS} ranks, while sampling: {1 / (1 + sampling_share):.1%}")
+    atoms = case("h128")
+    atoms.calc = QMC(samples=SAMPLES, seed=0, threads=1)
+    atoms.get_forces()
+    few, many = (np.array(step(atoms, blocks)) for blocks in BLOCKS)
+    print(f"A sample takes {few[0] * 1e3:.1f} ms.\n")
+    print("| Samples | Blocks | Mesh, shared | Settling | Other serial work | Messages | Efficiency |")
+    print("|---" * 7 + "|")
     for total in (1e5, 1e6, 1e7):
-        parallel = total * per_sample / RANKS
-        efficiency = parallel / (parallel * (1 + sampling_share) + sum(serial.values()))
-        print(f"  for a whole step of dynamics with {total:.0e} samples: {efficiency:.0%}")
+        blocks = min(total // response_sums._SAMPLES_PER_BLOCK, response_sums._MOST_BLOCKS)
+        split = Split(*few + (many - few) * (blocks - BLOCKS[0]) / (BLOCKS[1] - BLOCKS[0]))
+        split = split._replace(sample=few[0], settling=few[2])
+        shared, serial = total * split.sample + split.mesh, split.settling + split.rest
+        efficiency = (shared + serial) / (shared + RANKS * (serial + split.messages))
+        listed = " | ".join(f"{seconds:.2f}" for seconds in split[1:])
+        print(f"| {total:.0e} | {blocks:.0f} | {listed} | {efficiency:.0%} |")
 
 
 if __name__ == "__main__":
-    with library_threads(1):
-        main()
+    warnings.simplefilter("ignore", QMCWarning)  # of a degenerate shell
+    main()

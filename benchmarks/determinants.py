@@ -40,7 +40,7 @@ def main() -> None:
     water = case("water")
     geometry = list(zip(water.symbols, water.positions / Bohr, strict=True))
     field = scf.RHF(gto.M(atom=geometry, unit="bohr", basis="ccecp-cc-pvdz", ecp="ccecp", verbose=0)).run()
-    single = make_sampler(water)
+    single = make_sampler(water, precision="double")
     print(
         "| Expansion | Determinants | Strings | Energy, µs | Ratio | With forces, µs | Ratio |\n"
         + "|---" * 7

@@ -32,6 +32,8 @@ def main() -> None:
             else yardstick.seconds_per_sample(atoms, arguments.back_ends)
         )
         variants = {name: {}}
+        if name in ("water", "h54"):
+            variants[f"{name}, double precision"] = {"precision": "double"}
         if atoms.pbc.any() and unit:
             variants[f"{name}, cc-pVDZ"] = {"basis": "cc-pvdz"}
         if name == "h54":

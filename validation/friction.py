@@ -1,4 +1,4 @@
-"""Does a carried wavefunction heat or cool the nuclei? Hydrogen at 1 eV/Å, 0.5 fs and the default friction.
+"""Does a carried wavefunction heat or cool the nuclei? Runs at 1 eV/Å, 0.5 fs and the default friction.
 
 The path of a run is followed backwards, and the two forces at each point are compared.
 """
@@ -10,6 +10,7 @@ import ast
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path as Folder
 from typing import Any
 
@@ -21,18 +22,19 @@ from qmcforce.calculators._ipi_noise import Thermostat
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.dynamics import PIOUD, SecondOrderLangevin
 from support import heat
-from support.cases import hydrogen
+from support.cases import case, hydrogen
 from support.ipi_server import serve
 
 TIMESTEP, FRICTION = 0.5 * units.fs, 0.02 / units.fs
 FRICTION_LIMIT, TEMPERATURE_LIMIT = 0.0005, 0.02
 WHITENING = 1.3  # eV/Å
-# Atoms, r_s, temperature, whether it starts as molecules, and twist. The first two have 0.8 and 2.0 g/cm³.
+# The atoms for a seed, the temperature and the twist. The first two have 0.8 and 2.0 g/cm³.
 STATES = {
-    "dilute": (14, 1.5, 5000, False, None),
-    "dense": (14, 1.105, 5000, False, "special"),
-    "molecular": (14, 1.7, 1500, True, "special"),
-    "h54": (54, 1.4, 5000, False, "special"),
+    "dilute": (partial(hydrogen, 14, 1.5), 5000, None),
+    "dense": (partial(hydrogen, 14, 1.105), 5000, "special"),
+    "molecular": (partial(hydrogen, 14, 1.7, molecular=True), 1500, "special"),
+    "h54": (partial(hydrogen, 54, 1.4), 5000, "special"),
+    "water": (lambda _: case("water"), 1000, None),
 }
 
 
@@ -51,8 +53,8 @@ class Clock:
 
 
 def equilibrated(arguments: argparse.Namespace) -> tuple[Atoms, float]:
-    count, r_s, temperature_K, molecular, twist = STATES[arguments.state]
-    atoms, rng = hydrogen(count, r_s, arguments.seed, molecular), np.random.default_rng([arguments.seed, 0])
+    make, temperature_K, twist = STATES[arguments.state]
+    atoms, rng = make(arguments.seed), np.random.default_rng([arguments.seed, 0])
     settings = {"target_force_error": 1.0, "twist": twist, "threads": 1, "seed": arguments.seed}
     atoms.calc = QMC(**settings | ast.literal_eval(arguments.settings))
     SecondOrderLangevin(atoms, TIMESTEP, temperature_K=temperature_K, friction=15 * FRICTION, rng=rng).run(

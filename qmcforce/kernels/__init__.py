@@ -1,1 +1,1 @@
-"""What every compiled kernel needs: compilation, its cache, and arithmetic on eight walkers at once."""
+"""What every compiled kernel needs: compilation, its cache, and arithmetic on many walkers at once."""

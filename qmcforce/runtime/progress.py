@@ -126,7 +126,7 @@ class Progress:
             self._bar.refresh()
 
     def compiling(self) -> None:
-        self.note("Compiling the kernels for this machine. This happens once and takes about a minute.")
+        self.note("Compiling the kernels for this machine. This happens once and takes about half a minute.")
 
     def close(self) -> None:
         """End the current phase with its duration and last status. Another phase may follow."""

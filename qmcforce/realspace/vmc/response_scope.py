@@ -91,7 +91,7 @@ class FollowingOrbitals:
             for own, response in zip(sampler.parameters.orbitals, self._responses, strict=True)
         ]
         idle = None if model.system.periodic else rotations(model.system.positions)
-        return ResponseSums(twists, columns, sampler.threads, sampler.team.size, sampler.lanes, idle)
+        return ResponseSums(twists, columns, sampler.threads, sampler.team.size, idle)
 
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:

@@ -45,7 +45,7 @@ class Responding(NamedTuple):
 
 
 class _Stretch(NamedTuple):
-    """The sums of some consecutive steps. The last axis is the walker."""
+    """The sums of some consecutive steps. The last axis is the chain: see `_in_chains`."""
 
     steps: int
     rows: np.ndarray  # see `weighted_rows`
@@ -59,19 +59,13 @@ class ResponseSums(Accumulator):
         columns: Columns,
         threads: int,
         ranks: int = 1,
-        lanes: int = WIDTH,
         idle_moves: np.ndarray | None = None,
     ) -> None:
         """`idle_moves` are orthonormal rows over the nuclei along which the energy cannot change."""
         self._idle_moves = np.zeros((0, columns.n_gradient)) if idle_moves is None else idle_moves
-        self._twists, self._columns, self._lanes, self._chains = (
-            twists,
-            columns,
-            lanes,
-            lanes * threads * ranks,
-        )
+        self._twists, self._columns, self._chains = twists, columns, WIDTH * threads * ranks
         self._stretches: list[list[list[_Stretch]]] = [[[] for _ in range(threads)] for _ in twists]
-        size = sum(2 * lanes * own.coefficients.nbytes for own in twists)
+        size = sum(2 * WIDTH * own.coefficients.nbytes for own in twists)
         self._capacity = int(np.clip(_MOST_BYTES_PER_THREAD // size, 2, 2 * self._spans(math.inf)))
         self._steps, self._error_ratio = 0, 1.0
         self._latest: Estimate | None = None
@@ -87,10 +81,10 @@ class ResponseSums(Accumulator):
         return math.ceil(self._steps / self._spans(self._steps * self._chains * len(self._twists)))
 
     def add(self, twist: int, thread: int, batch: Batch, counted: np.ndarray) -> None:
-        following, stretches = batch.following_sums * counted, self._stretches[twist][thread]
+        following, stretches = _in_chains(batch.following_sums * counted), self._stretches[twist][thread]
         if len(self._twists[twist].coefficients) < following.shape[1]:
             following = following.sum(axis=1, keepdims=True)
-        rows = weighted_rows(batch, counted, self._columns.n_slopes).sum(axis=0)
+        rows = _in_chains(weighted_rows(batch, counted, self._columns.n_slopes).sum(axis=0))
         stretches.append(_Stretch(len(batch.weights), rows, following))
         if len(stretches) > self._capacity:
             first = int(np.argmin(np.convolve([own.steps for own in stretches], [1, 1], "valid")))
@@ -120,7 +114,7 @@ class ResponseSums(Accumulator):
     def _blocks(self, samples: float) -> int:
         """For each twist."""
         wanted = _MOST_BLOCKS if self._is_cheap else min(samples / _SAMPLES_PER_BLOCK, _MOST_BLOCKS)
-        return max(self._lanes, int(max(wanted, _FEWEST_BLOCKS) / len(self._twists)))
+        return max(WIDTH, int(max(wanted, _FEWEST_BLOCKS) / len(self._twists)))
 
     def _spans(self, samples: float) -> int:
         """How many blocks one chain is cut into."""
@@ -160,7 +154,7 @@ class ResponseSums(Accumulator):
         steps = np.array([own.steps for own in by_thread[0]])
         spans = (np.cumsum(steps) - steps / 2) * self._spans(samples) // steps.sum()
         spans = np.unique(spans, return_inverse=True)[1]
-        groups = min(self._chains, self._blocks(samples)) // self._lanes
+        groups = min(self._chains, self._blocks(samples)) // WIDTH
         rows, following = (
             np.zeros((spans[-1] + 1, groups, *own.shape), own.dtype) for own in by_thread[0][0][1:]
         )
@@ -194,6 +188,11 @@ class ResponseSums(Accumulator):
         # Taking out the mean removes more of the scatter if the blocks are unequal.
         unequal = (1 - 1 / np.count_nonzero(weights)) / (1 - np.sum(fractions**2))
         return added, np.sqrt(unequal) * error_factors(residuals, plain.counts, self._columns.parts, Team())
+
+
+def _in_chains(by_walker: np.ndarray) -> np.ndarray:
+    """The walkers of a wider pack go in pairs, so that the fewest blocks to pull back are no more."""
+    return by_walker if by_walker.shape[-1] == WIDTH else by_walker[..., :WIDTH] + by_walker[..., WIDTH:]
 
 
 def _by_rotations(orbitals: Responding, derivatives: np.ndarray) -> np.ndarray:
