@@ -65,6 +65,7 @@ def test_it_changes_a_force_by_less_than_a_thousandth_of_an_electronvolt_per_ang
     calculator = QMC(samples=512, seed=1, **settings)
     found = rounding_errors(atoms, calculator, steps=60)
     assert calculator.diagnostics["precision"] == "single"
+    np.testing.assert_allclose(calculator.results["forces"].sum(axis=0), 0, atol=1e-10)
     assert 0 < found["forces"] < 1e-3
     assert found["energy"] < 2e-4
     assert found.get("stress", 0) < 0.05
@@ -78,6 +79,9 @@ def test_its_walkers_resume_exactly_and_serve_double_precision_too(tmp_path):
     second.set_state(first.get_state())
     atoms.rattle(0.01, seed=1)
     np.testing.assert_array_equal(first.get_forces(atoms), second.get_forces(atoms))
+
+    first.set(orbital_response=False)
+    np.testing.assert_allclose(first.get_forces(atoms).sum(axis=0), 0, atol=1e-10)
 
     observed = observe(first, "energy", samples=2000)
     first.save(tmp_path / "single.h5")

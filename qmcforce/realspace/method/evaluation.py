@@ -149,7 +149,9 @@ class GeometryRun:
                     carried, optimum.footing, sampler.parameters, sampler.model, following.is_included
                 )
                 self._parameter_work = self._run.team.broadcast(work)
-        sampler.use(sampler.parameters.without_basis_slopes())
+        # Sums by the orbitals that have been begun need the same basis functions to go on.
+        if optimum.tally is None or not following.force_terms:
+            sampler.use(sampler.parameters.without_basis_slopes())
         if optimum.tally is None:
             with self._phase("equilibration"):
                 settled = equilibrate(sampler, self._progress, fresh=True)

@@ -36,7 +36,7 @@ class Measure:
 class Batch:
     """Consecutive samples of one pack. The first axis is the step and the last the walker.
 
-    The wider arrays keep the precision of the kernels.
+    Those by parameters, and the density waves, keep the precision of the kernels.
     """
 
     weights: np.ndarray
@@ -114,9 +114,7 @@ class Pack:
             energies=_doubled(records.energies),
             node_proximity=_doubled(records.node_proximity),
             acceptance=_doubled(records.accepted) / max(sweeps * self._n_electrons, 1),
-            slopes=plain(records.slopes).reshape(
-                steps, 2, 3 * records.slopes.shape[2], self._precision.width
-            ),
+            slopes=_slopes(records.slopes),
             parameter_slopes=plain(records.parameter_slopes),
             density_waves=plain(records.density_waves),
             orbital_sums=records.orbital_sums,
@@ -158,6 +156,14 @@ class Pack:
 
 def _doubled(array: Array) -> np.ndarray:
     return plain(array).astype(float, copy=False)
+
+
+def _slopes(array: Array) -> np.ndarray:
+    """With the components in one axis. Those by the nuclei sum to zero, which rounding must not spoil."""
+    slopes = _doubled(array)
+    if slopes.size and plain(array).dtype != float:
+        slopes[:, :, :-2] -= slopes[:, :, :-2].mean(axis=2, keepdims=True)
+    return slopes.reshape(len(slopes), 2, 3 * slopes.shape[2], slopes.shape[4])
 
 
 def _numbers(array: Array) -> np.ndarray:

@@ -13,7 +13,7 @@ from qmcforce.meanfield.response.term import ModelResponse, OrbitalResponse
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.response_sums import FEWEST_SAMPLES, Responding, ResponseSums
-from qmcforce.realspace.vmc.sum_rules import rotations
+from qmcforce.realspace.vmc.sum_rules import rigid_noise
 from qmcforce.realspace.vmc.tally import ForceTerm
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
@@ -90,8 +90,7 @@ class FollowingOrbitals:
             )
             for own, response in zip(sampler.parameters.orbitals, self._responses, strict=True)
         ]
-        idle = None if model.system.periodic else rotations(model.system.positions)
-        return ResponseSums(twists, columns, sampler.threads, sampler.team.size, idle)
+        return ResponseSums(twists, columns, sampler.threads, sampler.team.size, rigid_noise(model.system))
 
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:

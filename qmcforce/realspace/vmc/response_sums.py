@@ -59,10 +59,10 @@ class ResponseSums(Accumulator):
         columns: Columns,
         threads: int,
         ranks: int = 1,
-        idle_moves: np.ndarray | None = None,
+        noise: np.ndarray | None = None,
     ) -> None:
-        """`idle_moves` are orthonormal rows over the nuclei along which the energy cannot change."""
-        self._idle_moves = np.zeros((0, columns.n_gradient)) if idle_moves is None else idle_moves
+        """`noise` says what to take out of the forces: see `rigid_noise`."""
+        self._noise = np.zeros((0, columns.n_gradient)) if noise is None else noise
         self._twists, self._columns, self._chains = twists, columns, WIDTH * threads * ranks
         self._stretches: list[list[list[_Stretch]]] = [[[] for _ in range(threads)] for _ in twists]
         size = sum(2 * WIDTH * own.coefficients.nbytes for own in twists)
@@ -142,10 +142,11 @@ class ResponseSums(Accumulator):
             assert term is not None
             added += self._twists[index].weight * term[0]
             factors.append(self._twists[index].weight * term[1])
-        rows = np.vstack([values + team.sum(added), *factors])
-        gradients = rows[:, self._columns.gradient]
-        gradients -= gradients @ self._idle_moves.T @ self._idle_moves
-        return Estimate.from_columns(self._columns, rows[0], rows[1:], team, plain.variance, plain.samples)
+        # Apart, since the values must be the same on every rank to the last bit, and the factors are not.
+        values, stacked = values + team.sum(added), np.vstack(factors)
+        for own in (values[self._columns.gradient], stacked[:, self._columns.gradient]):
+            own -= own @ self._noise.T @ self._noise
+        return Estimate.from_columns(self._columns, values, stacked, team, plain.variance, plain.samples)
 
     def _in_blocks(
         self, by_thread: list[list[_Stretch]], samples: int, team: Team

@@ -1,12 +1,21 @@
-"""Forces that are the slope of a molecule's energy have no torque, so any that is sampled is pure noise."""
+"""The energy ignores a rigid motion, so a net force or a torque that is sampled is only noise."""
 
 from __future__ import annotations
 
 import numpy as np
 import scipy.linalg
 
+from qmcforce.system import System
 
-def rotations(positions: np.ndarray) -> np.ndarray:
-    """(up to 3, 3N) orthonormal moves that turn the atoms rigidly about their mean position."""
-    turns = np.cross(np.eye(3)[:, None], positions - positions.mean(axis=0)).reshape(3, -1)
-    return scipy.linalg.orth(turns.T, rcond=1e-9).T
+# Without any, a component across a diatomic's bond would have no error bar, and programs divide by those.
+_TORQUE_KEPT = 0.1
+
+
+def rigid_noise(system: System) -> np.ndarray:
+    """Rows N, up to (6, 3N), such that a force F holds the noise NᵀN F."""
+    arms = system.positions - system.positions.mean(axis=0)
+    shifts = np.tile(np.eye(3), len(arms)) / np.sqrt(len(arms))
+    if system.periodic:
+        return shifts
+    turns = scipy.linalg.orth(np.cross(np.eye(3)[:, None], arms).reshape(3, -1).T, rcond=1e-9).T
+    return np.vstack([shifts, np.sqrt(1 - _TORQUE_KEPT) * turns])

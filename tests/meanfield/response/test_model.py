@@ -44,7 +44,7 @@ def test_a_determinant_that_is_optimised_from_the_lda_has_the_forces_of_hartree_
     assert misses(atoms.calc.results, molecular_values(atoms, **system))["forces"] < 4
 
 
-def test_it_lowers_the_noise_of_optimised_forces_which_then_have_no_torque():
+def test_it_lowers_the_noise_of_optimised_forces_and_most_of_all_their_torque():
     atoms = case("water")
     atoms.calc = calculator = QMC(samples=8000, seed=1)
     atoms.get_forces()
@@ -53,9 +53,7 @@ def test_it_lowers_the_noise_of_optimised_forces_which_then_have_no_torque():
     atoms.get_forces()
     assert with_term["forces_approximation"] == ""
     assert np.sum(with_term["forces_error"] ** 2) < 0.7 * np.sum(calculator.results["forces_error"] ** 2)
-    torques = [
-        np.cross(atoms.positions, own["forces"]).sum(axis=0) for own in (with_term, calculator.results)
-    ]
-    assert np.abs(torques[0]).max() < 1e-5 < 0.01 < np.abs(torques[1]).max()
     turn = np.cross([0.6, 0, 0.8], atoms.positions).ravel()
-    assert turn @ with_term["forces_covariance"] @ turn < 1e-12
+    variances = [turn @ own["forces_covariance"] @ turn for own in (with_term, calculator.results)]
+    assert 0 < variances[0] < 0.05 * variances[1]
+    assert abs(turn @ with_term["forces"].ravel()) < 4 * np.sqrt(variances[0])
