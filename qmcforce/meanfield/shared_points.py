@@ -31,8 +31,10 @@ class SharedPoints:
 
     def densities(self, orbitals: np.ndarray, occupations: np.ndarray) -> np.ndarray:
         """(spins, points), for a table from `orbitals`."""
-        parts = orbitals.view(self._real)
-        weights = np.repeat(occupations, parts.shape[1] // orbitals.shape[1], axis=1).astype(self._real)
+        parts: np.ndarray = orbitals.view(self._real)
+        weights: np.ndarray = np.repeat(occupations, parts.shape[1] // orbitals.shape[1], axis=1).astype(
+            self._real
+        )
         return self.joined(weights @ (parts * parts).T)
 
     def joined(self, share: np.ndarray) -> np.ndarray:

@@ -209,7 +209,7 @@ _declare(operator.and_, lambda a, b: a if isinstance(a, MaskType) and a == b els
 
 @lower_builtin(operator.neg, LanesType)
 def _negative(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    parts = widened(context, builder, *values, *signature.args, signature.return_type)
+    parts = widened(context, builder, values[0], signature.args[0], signature.return_type)
     return pack(builder, [builder.fneg(part) for part in parts])
 
 

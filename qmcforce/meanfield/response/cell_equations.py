@@ -52,8 +52,8 @@ class CellEquations:
             self._adjoint.number,
         )
         self._orbitals = orbitals.astype(self._number)
-        self._values = model.on_mesh.values.astype(self._number, copy=False)
-        self._filled = model.on_mesh.orbitals(state.filled).astype(self._number, copy=False)
+        self._values: np.ndarray = model.on_mesh.values.astype(self._number, copy=False)
+        self._filled: np.ndarray = model.on_mesh.orbitals(state.filled).astype(self._number, copy=False)
         self._by_fock, self._by_overlap = _divided_differences(field.levels, occupations, self._softness)
         self._kernel = quadrature.exchange_correlation_kernel(density[None])[0, 0]
         self._hartree, self._screening = (
