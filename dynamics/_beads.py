@@ -43,7 +43,6 @@ class Beads:
         return self.calculators[:1] if self._shared else self.calculators
 
     def evaluate(self, positions: np.ndarray, cell: np.ndarray, with_stress: bool = False) -> list[Results]:
-        """`with_stress` asks for it from a calculator that can give it, but only does when asked."""
         for image, own in zip(self._images, positions, strict=True):
             image.positions = own
             image.cell.array[:] = cell
@@ -54,10 +53,7 @@ class Beads:
     def _evaluate(self, image: Atoms, with_stress: bool) -> Results:
         if not self._shared and hasattr(type(image.calc), "evaluate_many"):
             return checked(image.calc.results, len(image))
-        results = evaluate(image, self._finder)
-        if with_stress and "stress" in getattr(image.calc, "implemented_properties", ()):
-            results |= checked({"stress": image.get_stress(apply_constraint=False)}, len(image))
-        return results
+        return evaluate(image, self._finder, with_stress)
 
 
 def mean_over_beads(beads: list[Results]) -> Results:

@@ -17,9 +17,15 @@ from qmcforce.dynamics._wrappers import wrapping_of
 from qmcforce.errors import InputError, RunError
 
 
-def evaluate(atoms: Atoms, finder: NoiseFinder | None = None) -> Results:
-    """The results at this geometry, for the price of one evaluation. Constraints are not applied."""
-    return checked(results_of(calculator_of(atoms), atoms, finder or NoiseFinder()), len(atoms))
+def evaluate(atoms: Atoms, finder: NoiseFinder | None = None, with_stress: bool = False) -> Results:
+    """The results at this geometry, for the price of one evaluation. Constraints are not applied.
+
+    `with_stress` asks for it from a calculator that can give it, but only does when asked.
+    """
+    results = results_of(calculator := calculator_of(atoms), atoms, finder or NoiseFinder())
+    if with_stress and "stress" in getattr(calculator, "implemented_properties", ()):
+        results["stress"] = atoms.get_stress(apply_constraint=False)
+    return checked(results, len(atoms))
 
 
 def results_of(calculator: Any, atoms: Atoms, finder: NoiseFinder) -> Results:

@@ -10,6 +10,8 @@ from ase import units
 
 from qmcforce.dynamics._reaching import SavedState
 
+Pair = tuple[np.ndarray, np.ndarray]
+
 _MEMORY = 200  # steps
 # The most heating that the correction is trusted to remove.
 _CORRECTABLE_HEATING = 0.15
@@ -43,6 +45,27 @@ class NoisyKick:
             return 2 * (momenta + half_kick) / (1 + added) - momenta
         damping = self._debiased(noise) + (1 + added) * np.eye(momenta.shape[-1])
         return 2 * np.linalg.solve(damping, (momenta + half_kick)[..., None])[..., 0] - momenta
+
+    def apply_with_shared(
+        self, momenta: Pair, half_kicks: Pair, noise: np.ndarray | None, added: tuple[float, float]
+    ) -> Pair:
+        """The same for pairs of the beads' own momenta and some that they share.
+
+        Each bead's `noise` is over its own and then the shared ones, whose u is the sum over the beads.
+        """
+        own, shared = (now + half for now, half in zip(momenta, half_kicks, strict=True))
+        if noise is None:
+            own, shared = own / (1 + added[0]), shared / (1 + added[1])
+        else:
+            noise, size = self._debiased(noise), own.shape[1]
+            blocks, couplings = noise[:, :size, :size] + (1 + added[0]) * np.eye(size), noise[:, :size, size:]
+            # The beads are eliminated first, which keeps the matrices as small as one bead's.
+            solved = np.linalg.solve(blocks, np.concatenate([own[..., None], couplings], axis=2))
+            passed = (couplings.mT @ solved).sum(axis=0)
+            corner = noise[:, size:, size:].sum(axis=0) + (1 + added[1]) * np.eye(len(shared))
+            shared = np.linalg.solve(corner - passed[:, 1:], shared - passed[:, 0])
+            own = solved[..., 0] - solved[..., 1:] @ shared
+        return 2 * own - momenta[0], 2 * shared - momenta[1]
 
     def overdamping(self, timestep: float) -> str | None:
         """What to tell the user, if the noise alone overdamps some coordinate."""

@@ -141,12 +141,24 @@ def _combined(sources: list[_NoisyResults]) -> Results:
     return errors
 
 
+def joint_covariances(beads: list[Results]) -> np.ndarray | None:
+    """(beads, 3N + 6, 3N + 6) of forces and stress, unless one of them reports no covariance at all."""
+    names = "forces_stress_covariance", "forces_covariance"
+    if any(all(results.get(name) is None for name in names) for results in beads):
+        return None
+    return np.array([_joint_covariance(results) for results in beads])
+
+
+def _joint_covariance(results: Results) -> np.ndarray:
+    """What is not reported is taken to be uncorrelated."""
+    if (covariance := results.get("forces_stress_covariance")) is not None:
+        return covariance
+    if (of_forces := results.get("forces_covariance")) is None:
+        of_forces = np.diag(np.ravel(results["forces_error"]) ** 2)
+    return block_diag(of_forces, np.diag(results.get("stress_error", np.zeros(6)) ** 2))
+
+
 def _mapped_covariance(source: _NoisyResults) -> np.ndarray:
     """What it adds to the covariance of the wrapper's forces and stress."""
-    results = source.results
-    if (covariance := results.get("forces_stress_covariance")) is None:
-        if (of_forces := results.get("forces_covariance")) is None:
-            of_forces = np.diag(np.ravel(results["forces_error"]) ** 2)
-        covariance = block_diag(of_forces, np.diag(results.get("stress_error", np.zeros(6)) ** 2))
     jacobian = block_diag(np.kron(source.spread, np.eye(3)), source.weight * np.eye(6))
-    return jacobian @ covariance @ jacobian.T
+    return jacobian @ _joint_covariance(source.results) @ jacobian.T

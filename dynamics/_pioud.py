@@ -35,6 +35,8 @@ class PIOUD(ThermalIntegrator):
     A `reference`, which is a cheap ASE calculator or "lda", drives every step and bead. The atoms' own
     calculator then supplies only its difference from that, at one step in `qmc_every`, on a smoothed ring of
     `contracted_beads` beads. One bead is the centroid.
+
+    `pressure` and the arguments after it are as for `SecondOrderLangevin`. The cell carries the centroid.
     """
 
     def __init__(
@@ -50,6 +52,10 @@ class PIOUD(ThermalIntegrator):
         reference: Any = None,
         qmc_every: int = 1,
         contracted_beads: int | None = None,
+        pressure: float | None = None,
+        flexible_cell: bool = False,
+        barostat_time: float | None = None,
+        finite_size_pressure: bool = False,
         **kwargs: Any,
     ) -> None:
         self.beads = count("beads", beads, least=1)
@@ -58,6 +64,14 @@ class PIOUD(ThermalIntegrator):
         temperature_K = positive("temperature_K", temperature_K)
         calculator = calculator_of(atoms)
         super().__init__(atoms, timestep, temperature_K, rng, fixcm, **kwargs)
+        self._add_barostat(
+            pressure,
+            flexible_cell,
+            barostat_time,
+            finite_size_pressure,
+            beads=self.beads,
+            friction=self.friction,
+        )
         self._ring = FreeRing(self.beads, self._kT, self.friction, timestep)
         self._kick = NoisyKick()
         self._scale_forces = self._projector / self._root_mass
@@ -137,7 +151,9 @@ class PIOUD(ThermalIntegrator):
         if self._split:
             results, self.bead_results = self._evaluate_split(self._split, self.bead_positions)
             return results
-        self.bead_results = self._dear.evaluate(self.bead_positions, self.atoms.cell.array)
+        self.bead_results = self._dear.evaluate(
+            self.bead_positions, self.atoms.cell.array, bool(self._barostat)
+        )
         return mean_over_beads(self.bead_results)
 
     def _bead_forces(self) -> np.ndarray:
@@ -152,6 +168,23 @@ class PIOUD(ThermalIntegrator):
             * (self._scale_forces @ covariances @ self._scale_forces.T)
         )
 
+    def _damped(
+        self, momenta: np.ndarray, half_kick: np.ndarray, covariances: np.ndarray | None
+    ) -> np.ndarray:
+        if not self._barostat:
+            return self._kick.apply(momenta, half_kick, self._noise(covariances), 0.0)
+        load = self._load(self.bead_results, (self._offsets / self._root_mass).reshape(self.beads, -1, 3))
+        return self._barostat.kick(
+            self._kick,
+            momenta,
+            half_kick,
+            0.0,
+            load=load,
+            results=self._results,
+            scale_forces=self._scale_forces,
+            rng=self.rng,
+        )
+
     def _kicked(self, momenta: np.ndarray) -> np.ndarray:
         """The half kicks on either side of an evaluation share its noise, so they are damped as one."""
         if (split := self._split) is None:
@@ -159,11 +192,11 @@ class PIOUD(ThermalIntegrator):
             covariances = (
                 np.array([own["forces_covariance"] for own in self.bead_results]) if is_noisy else None
             )
-            return self._kick.apply(momenta, self.dt / 2 * self._bead_forces(), self._noise(covariances), 0.0)
+            return self._damped(momenta, self.dt / 2 * self._bead_forces(), covariances)
         half = self.dt / 2 * split.kick_forces.reshape(self.beads, -1) @ self._scale_forces.T
         # Only the short ring's modes feel the noise, so only they are damped.
         short, short_half = split.embedding.T @ momenta, split.embedding.T @ half
-        damped = self._kick.apply(short, short_half, self._noise(split.kick_covariances), 0.0)
+        damped = self._damped(short, short_half, split.kick_covariances)
         return momenta + 2 * half + split.embedding @ (damped - short - 2 * short_half)
 
     def _move(self) -> None:
@@ -174,8 +207,17 @@ class PIOUD(ThermalIntegrator):
         if message := self._kick.overdamping(self.dt * (self._split.every if self._split else 1)):
             self._warn_once("overdamped", message)
         normal = self.rng.standard_normal((self.beads, 2, len(self._root_mass))) @ self._projector
+        if self._barostat:
+            internal = momenta - momenta.mean(axis=0)
+            self._set_centroid_momenta(momenta.mean(axis=0))
+            self._stretch()
+            momenta = internal + self._scale_forces @ self.atoms.get_momenta().ravel()
         offsets, momenta = self._ring.advance(self._offsets, momenta, normal)
         shift, momentum = offsets.mean(axis=0), momenta.mean(axis=0)
         self._offsets, self._internal_momenta = offsets - shift, momenta - momentum
         self.atoms.positions += (shift / self._root_mass).reshape(-1, 3)
-        self.atoms.set_momenta((momentum * self._root_mass).reshape(-1, 3), apply_constraint=False)
+        self._set_centroid_momenta(momentum)
+        self._stretch()
+
+    def _set_centroid_momenta(self, scaled: np.ndarray) -> None:
+        self.atoms.set_momenta((scaled * self._root_mass).reshape(-1, 3), apply_constraint=False)

@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms, units
 
+from qmcforce.dynamics._barostat import Load
 from qmcforce.dynamics._beads import Beads, mean_over_beads
 from qmcforce.dynamics._checks import count
 from qmcforce.dynamics._evaluation import calculator_of
-from qmcforce.dynamics._noise import NoiseFinder, Results
+from qmcforce.dynamics._noise import NoiseFinder, Results, joint_covariances
 from qmcforce.dynamics._reaching import SavedState, providers
 from qmcforce.dynamics._ring import embedding
 from qmcforce.errors import InputError
@@ -91,16 +92,15 @@ class SplitForces:
         return list({id(own): own for beads in sets if beads for own in beads.distinct_calculators}.values())
 
     def evaluate(
-        self, positions: np.ndarray, cell: np.ndarray, step: int, periodic: bool
+        self, positions: np.ndarray, cell: np.ndarray, step: int, periodic: bool, with_stress: bool
     ) -> tuple[Results, list[Results]]:
-        """The results of the whole and of each bead. Between impulses they hold the last difference."""
+        """The results of the whole and of each bead. Between impulses they hold the last difference.
+
+        The reference is always asked for the stress of a cell, and the dear calculators only `with_stress`.
+        """
         references = self._reference_at(self._cheap, positions, cell, periodic)
         if step % self.every == 0 or not self._differences:
-            short = (
-                np.tensordot(self.embedding.T / np.sqrt(self._weight), positions, 1)
-                if self._cheap_contracted
-                else positions
-            )
+            short = self._contracted(positions)
             less = (
                 self._reference_at(self._cheap_contracted, short, cell, periodic)
                 if self._cheap_contracted
@@ -108,7 +108,7 @@ class SplitForces:
             )
             self._differences = [
                 own | {name: own[name] - other[name] for name in _ADDITIVE if name in own and name in other}
-                for own, other in zip(self.dear.evaluate(short, cell), less, strict=True)
+                for own, other in zip(self.dear.evaluate(short, cell, with_stress), less, strict=True)
             ]
         self._watch(positions, references)
         self._age, self._references, self._positions = step % self.every, references, positions.copy()
@@ -131,6 +131,19 @@ class SplitForces:
         return (
             self._weight * self.every**2 * np.array([own["forces_covariance"] for own in self._differences])
         )
+
+    @property
+    def has_stress(self) -> bool:
+        return "stress" in self._references[0] and "stress" in self._differences[0]
+
+    def load(self, offsets: np.ndarray) -> Load:
+        """What a barostat feels, for beads at these offsets from their centroid."""
+        stress, covariances = np.mean([own["stress"] for own in self._references], axis=0), None
+        if self.is_fresh:
+            stress += self.every * np.mean([own["stress"] for own in self._differences], axis=0)
+            if (covariances := joint_covariances(self._differences)) is not None:
+                covariances *= self._weight * self.every**2
+        return Load(self.kick_forces, offsets, stress, covariances, self._contracted(offsets))
 
     def resonance(self, timestep: float) -> str | None:
         """What to tell the user, if the impulses come near half the period of the stiffest motion."""
@@ -171,6 +184,13 @@ class SplitForces:
                 "the reference's forces are noisy, which would heat the run: choose an exact one"
             )
         return [{name: own[name] for name in _ADDITIVE if name in own} for own in found]
+
+    def _contracted(self, ring: np.ndarray) -> np.ndarray:
+        return (
+            np.tensordot(self.embedding.T / np.sqrt(self._weight), ring, 1)
+            if self._cheap_contracted
+            else ring
+        )
 
     def _watch(self, positions: np.ndarray, references: list[Results]) -> None:
         if self._references:

@@ -30,6 +30,9 @@ class SecondOrderLangevin(ThermalIntegrator):
     A `reference`, which is a cheap ASE calculator or "lda", drives every step. The atoms' own calculator then
     supplies only its difference from that, at one step in `qmc_every`. While such a run lasts, `atoms.calc`
     answers with the reference plus the last difference; afterwards it is the caller's calculator again.
+
+    With a `pressure` in eV/Å³, the cell moves too: in size alone, or with `flexible_cell` in shape as well.
+    `barostat_time` (200 fs) sets its inertia. `finite_size_pressure` adds that result to the pressure inside.
     """
 
     def __init__(
@@ -43,12 +46,19 @@ class SecondOrderLangevin(ThermalIntegrator):
         fixcm: bool = False,
         reference: Any = None,
         qmc_every: int = 1,
+        pressure: float | None = None,
+        flexible_cell: bool = False,
+        barostat_time: float | None = None,
+        finite_size_pressure: bool = False,
         **kwargs: Any,
     ) -> None:
         self.friction = positive("friction", friction, or_zero=True)
         timestep = positive("timestep", timestep)
         temperature_K = positive("temperature_K", temperature_K, or_zero=True)
         super().__init__(atoms, timestep, temperature_K, rng, fixcm, **kwargs)
+        self._add_barostat(
+            pressure, flexible_cell, barostat_time, finite_size_pressure, beads=1, friction=self.friction
+        )
         self._split = split_forces(atoms, reference, qmc_every, None, None, self._noise_finder)
         self._kick = NoisyKick()
         self._scale_forces = self._projector / self._root_mass
@@ -56,7 +66,17 @@ class SecondOrderLangevin(ThermalIntegrator):
     @property
     def whole_step_positions(self) -> np.ndarray:
         """The positions half a step before `atoms.positions`, (N, 3). Take structural averages from these."""
-        return self.atoms.positions - self.dt / 2 * (self._momenta() / self._root_mass).reshape(-1, 3)
+        positions, momenta = self.atoms.positions, self.atoms.get_momenta()
+        if self._barostat:
+            positions, momenta, _, _ = self._barostat.stretched(-self.dt / 2)
+        return positions - self.dt / 2 * (self._scale_forces @ momenta.ravel() / self._root_mass).reshape(
+            -1, 3
+        )
+
+    @property
+    def whole_step_cell(self) -> np.ndarray:
+        """The cell (3, 3) that goes with `whole_step_positions`."""
+        return self._barostat.stretched(-self.dt / 2).cell if self._barostat else self.atoms.cell.array.copy()
 
     def todict(self) -> dict[str, Any]:
         return super().todict() | {"friction": self.friction}
@@ -84,14 +104,33 @@ class SecondOrderLangevin(ThermalIntegrator):
         forces = self._split.kick_forces if self._split else self._results["forces"]
         half_kick = self.dt / 2 * self._scale_forces @ forces.ravel()
         half_kick += np.sqrt(self._kT * added) * random
-        momenta = self._kick.apply(self._momenta()[None], half_kick[None], self._noise(), added)[0]
+        momenta = self._kicked(self._momenta()[None], half_kick[None], added)[0]
         momenta *= self._ledger.momentum_factor(
             self._results, self.degrees_of_freedom * self._kT, self.friction * self.dt
         )
         if message := self._kick.overdamping(self.dt * (self._split.every if self._split else 1)):
             self._warn_once("overdamped", message)
         self.atoms.set_momenta((momenta * self._root_mass).reshape(-1, 3), apply_constraint=False)
+        if self._barostat:
+            self._stretch()
+            momenta = self._momenta()
         self.atoms.positions += self.dt * (momenta / self._root_mass).reshape(-1, 3)
+        self._stretch()
+
+    def _kicked(self, momenta: np.ndarray, half_kick: np.ndarray, added: float) -> np.ndarray:
+        if not self._barostat:
+            return self._kick.apply(momenta, half_kick, self._noise(), added)
+        load = self._load([self._results], np.zeros((1, len(self.atoms), 3)))
+        return self._barostat.kick(
+            self._kick,
+            momenta,
+            half_kick,
+            added,
+            load=load,
+            results=self._results,
+            scale_forces=self._scale_forces,
+            rng=self.rng,
+        )
 
     def _noise(self) -> np.ndarray | None:
         covariance = self._split.kick_covariances if self._split else self._results.get("forces_covariance")

@@ -14,6 +14,7 @@ from ase import Atoms, units
 from ase.constraints import FixAtoms, FixCartesian, FixCom
 from ase.md.md import MolecularDynamics
 
+from qmcforce.dynamics._barostat import Barostat, Load, barostat_for
 from qmcforce.dynamics._checks import count
 from qmcforce.dynamics._evaluation import (
     calculator_of,
@@ -22,7 +23,7 @@ from qmcforce.dynamics._evaluation import (
     holding,
 )
 from qmcforce.dynamics._ledger import WorkLedger
-from qmcforce.dynamics._noise import NoiseFinder, Results
+from qmcforce.dynamics._noise import NoiseFinder, Results, joint_covariances
 from qmcforce.dynamics._reaching import SavedState, restore, seed_of, state_of
 from qmcforce.dynamics._reference import SplitForces
 from qmcforce.errors import InputError, QMCWarning
@@ -66,6 +67,7 @@ class ThermalIntegrator(MolecularDynamics):
         self._noise_finder = NoiseFinder()
         self._ledger = WorkLedger()
         self._split: SplitForces | None = None
+        self._barostat: Barostat | None = None
         self._moves_made = 0  # unlike `nsteps`, it counts those of a bare `step` too
         self._running = False
 
@@ -73,6 +75,11 @@ class ThermalIntegrator(MolecularDynamics):
     def temperature_K(self) -> float:
         """The thermostat's temperature."""
         return self._temperature_K
+
+    @property
+    def pressure(self) -> float | None:
+        """The barostat's pressure in eV/Å³, or None at constant volume."""
+        return self._barostat.pressure if self._barostat else None
 
     @property
     def results(self) -> Results:
@@ -122,6 +129,7 @@ class ThermalIntegrator(MolecularDynamics):
         """Move, and evaluate the forces there. If that fails, the atoms go back to where they were."""
         self._ensure_evaluated()
         positions, momenta = self.atoms.get_positions(), self.atoms.get_momenta()
+        piston = self._barostat and self._barostat.get_state()
         self._moves_made += 1
         try:
             self._move()
@@ -130,6 +138,8 @@ class ThermalIntegrator(MolecularDynamics):
             self._moves_made -= 1
             self.atoms.positions = positions
             self.atoms.set_momenta(momenta, apply_constraint=False)
+            if self._barostat and piston:
+                self._barostat.set_state(piston)
             raise
 
     def todict(self) -> dict[str, Any]:
@@ -137,6 +147,7 @@ class ThermalIntegrator(MolecularDynamics):
             super().todict()
             | {"temperature_K": self.temperature_K, "fixcm": self.fixcm}
             | ({"qmc_every": self._split.every} if self._split else {})
+            | (self._barostat.todict() if self._barostat else {})
         )
 
     def get_state(self) -> SavedState:
@@ -151,16 +162,23 @@ class ThermalIntegrator(MolecularDynamics):
             "rng": json.dumps(self.rng.bit_generator.state, default=np.ndarray.tolist),
             "moves_made": self._moves_made,
             "split": self._split and self._split.get_state(),
+            "barostat": self._barostat and self._barostat.get_state(),
             "ledger": self._ledger.get_state(),
             "calculators": [state_of(calculator) for calculator in self._calculators()],
         }
 
     def set_state(self, state: SavedState) -> None:
         """Continue from `get_state` of an integrator that was made with the same arguments."""
-        if (state.get("split") is None) != (self._split is None):
-            raise InputError(
-                "a state can only be continued with a reference if it was made with one, and not otherwise"
-            )
+        for key, part, name in (
+            ("split", self._split, "reference"),
+            ("barostat", self._barostat, "pressure"),
+        ):
+            if (state.get(key) is None) != (part is None):
+                raise InputError(
+                    f"a state can only be continued with a {name} if it was made with one, and not otherwise"
+                )
+        if self._barostat:
+            self._barostat.set_state(state["barostat"])
         if self._split:
             self._split.set_state(state["split"])
         self.nsteps, self._moves_made = int(state["steps"]), int(state.get("moves_made") or 0)
@@ -178,6 +196,21 @@ class ThermalIntegrator(MolecularDynamics):
         self._evaluated_by = calculators[0]
         self._started = self._evaluated_at is not None
 
+    def _add_barostat(self, *arguments: Any, beads: int, friction: float) -> None:
+        run = {"kT": self._kT, "degrees_of_freedom": self.degrees_of_freedom, "timestep": self.dt}
+        self._barostat = barostat_for(self.atoms, *arguments, beads=beads, friction=friction, **run)
+
+    def _load(self, beads: list[Results], offsets: np.ndarray) -> Load:
+        if self._split:
+            return self._split.load(offsets)
+        forces = np.array([results["forces"] for results in beads])
+        return Load(forces, offsets, self._results["stress"], joint_covariances(beads), offsets)
+
+    def _stretch(self) -> None:
+        """Half a step of the cell's own motion."""
+        if self._barostat:
+            self._barostat.stretch(self.dt / 2)
+
     def _move(self) -> None:
         raise NotImplementedError
 
@@ -194,7 +227,15 @@ class ThermalIntegrator(MolecularDynamics):
             self.atoms.calc = holding(self.atoms, self._results)
 
     def _evaluate_split(self, split: SplitForces, positions: np.ndarray) -> tuple[Results, list[Results]]:
-        found = split.evaluate(positions, self.atoms.cell.array, self._moves_made, bool(self.atoms.pbc.all()))
+        found = split.evaluate(
+            positions,
+            self.atoms.cell.array,
+            self._moves_made,
+            bool(self.atoms.pbc.all()),
+            bool(self._barostat),
+        )
+        if self._barostat and not split.has_stress:
+            self._barostat.check({})
         if message := split.resonance(self.dt):
             self._warn_once("resonance", message)
         return found
@@ -203,13 +244,15 @@ class ThermalIntegrator(MolecularDynamics):
         return np.concatenate([self.atoms.positions, self.atoms.cell.array])
 
     def _evaluate(self) -> Results:
-        return evaluate(self.atoms, self._noise_finder)
+        return evaluate(self.atoms, self._noise_finder, with_stress=bool(self._barostat))
 
     def _ensure_evaluated(self) -> None:
         geometry, calculator = self._geometry(), self._calculators()[0]
         if calculator is not self._evaluated_by or not np.array_equal(geometry, self._evaluated_at):  # type: ignore[arg-type]
-            self._results = self._evaluate()
-            self._evaluated_at, self._evaluated_by = geometry, calculator
+            results = self._evaluate()
+            if self._barostat:
+                self._barostat.check(results)
+            self._results, self._evaluated_at, self._evaluated_by = results, geometry, calculator
             self._show()
 
     def _make_projector(self, weights: np.ndarray) -> np.ndarray:

@@ -80,11 +80,11 @@ def differing(first, second):
     ]
 
 
-def kill_and_resume(method, folder, steps, kills):
+def kill_and_resume(method, folder, steps, kills, *extra, structure="H2O"):
     """Returns how many SIGKILLs struck a live run, and the quantities that differ from an undisturbed one."""
     calm, struck = folder / f"{method}-calm.h5", folder / f"{method}-struck.h5"
-    start(command(method, calm, steps, "--seed", "11")).join()
-    words = command(method, struck, steps, "--seed", "11", "--resume")
+    start(command(method, calm, steps, "--seed", "11", *extra, structure=structure)).join()
+    words = command(method, struck, steps, "--seed", "11", "--resume", *extra, structure=structure)
     rng, landed = np.random.default_rng(0), 0
     for frames in np.sort(rng.integers(0, 0.8 * steps, size=kills)):
         process = start(words)

@@ -28,35 +28,44 @@ class PairCorrelation:
 class Space:
     """Distances in open space, or to the nearest periodic image."""
 
-    def __init__(self, atoms: Atoms) -> None:
-        self.periodic = bool(atoms.pbc.all())
-        self._cell = reduced(atoms.cell.array) if self.periodic else None
+    def __init__(self, cell: np.ndarray | None) -> None:
+        self.periodic = cell is not None
+        self._cell = None if cell is None else reduced(cell)
         self.reach = np.inf if self._cell is None else half_width(self._cell)
-        self.volume = atoms.cell.volume
+        self.volume = 1.0 if cell is None else abs(np.linalg.det(cell))
 
     def distances(self, positions: np.ndarray, within: float) -> np.ndarray:
         return pair_distances(positions, self._cell, within)
 
 
-def pair_correlations(atoms: Atoms, positions: np.ndarray) -> dict[str, PairCorrelation]:
+def _spaces(atoms: Atoms, frames: int, cells: np.ndarray | None) -> list[Space]:
+    """One for each frame. Without `cells`, all have that of the atoms."""
+    if cells is not None:
+        return [Space(cell) for cell in cells]
+    return [Space(atoms.cell.array if atoms.pbc.all() else None)] * frames
+
+
+def pair_correlations(
+    atoms: Atoms, positions: np.ndarray, cells: np.ndarray | None = None
+) -> dict[str, PairCorrelation]:
     """For each pair of elements, as "H-O", from positions (frames, beads, N, 3).
 
     An ideal gas gives 1 at any number of atoms, because counts are divided by the number of pairs.
     """
-    space = Space(atoms)
-    reach = space.reach
-    if not space.periodic:
+    spaces, periodic = _spaces(atoms, len(positions), cells), atoms.pbc.all()
+    reach = min(space.reach for space in spaces)
+    if not periodic:
         reach = np.linalg.norm(np.ptp(positions, axis=2), axis=-1).max() + 4 * _BIN_WIDTH
     bins = min(int(np.ceil(reach / _BIN_WIDTH)), _MOST_BINS)
     edges = np.linspace(0, reach, bins + 1)
-    expected = 4 * np.pi / 3 * np.diff(edges**3) / space.volume if space.periodic else np.diff(edges)
+    expected = 4 * np.pi / 3 * np.diff(edges**3) if periodic else np.diff(edges)
     kinds = _pairs_by_kind(atoms.get_chemical_symbols())
     shares = np.zeros((len(kinds), len(positions), bins))
-    for frame, ring in enumerate(positions):
+    for frame, (ring, space) in enumerate(zip(positions, spaces, strict=True)):
         distances = space.distances(ring, reach)
         for kind, (first, second) in enumerate(kinds.values()):
             own = distances[:, first, second]
-            shares[kind, frame] = np.histogram(own, edges)[0] / own.size
+            shares[kind, frame] = np.histogram(own, edges)[0] / own.size * space.volume
     found = {}
     for name, by_frame in zip(kinds, shares / expected, strict=True):
         g, error = np.transpose([(mean.value, mean.error) for mean in map(average, by_frame.T)])
@@ -64,15 +73,16 @@ def pair_correlations(atoms: Atoms, positions: np.ndarray) -> dict[str, PairCorr
     return found
 
 
-def hydrogen_partners(atoms: Atoms, positions: np.ndarray, longest_bond: float) -> np.ndarray:
+def hydrogen_partners(
+    atoms: Atoms, positions: np.ndarray, longest_bond: float, cells: np.ndarray | None = None
+) -> np.ndarray:
     """Each hydrogen's partner in H2, or -1, as (frames, beads, hydrogens).
 
     Two hydrogens are partners if each is the other's nearest atom, closer than `longest_bond`.
     """
-    space, own = Space(atoms), np.arange(len(atoms))
-    hydrogen = atoms.numbers == 1
+    own, hydrogen = np.arange(len(atoms)), atoms.numbers == 1
     partners = []
-    for ring in positions:
+    for ring, space in zip(positions, _spaces(atoms, len(positions), cells), strict=True):
         distances = space.distances(ring, longest_bond)
         distances[:, own, own] = np.inf
         nearest = distances.argmin(axis=-1)

@@ -29,10 +29,13 @@ _RECORDED = (
     "parameter_work",
     "compensated_work",
     "difference_force",
+    "volume",
+    "density_g_cm3",
+    "enthalpy",
 )
 _CORRECTIONS = ("finite_size_energy", "finite_size_pressure")
 # The quantities that decide the cut, and are tested for drift.
-WATCHED = ("temperature_K", "energy", "pressure", "molecular_fraction")
+WATCHED = ("temperature_K", "energy", "pressure", "density_g_cm3", "molecular_fraction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +68,12 @@ def analyse(
         )
     if not longest_bond > 0:
         raise InputError(f"longest_bond must be positive, not {longest_bond}")
-    structures = _structures(path, run)
-    series = _thermodynamics(run) | _molecules(run, structures, longest_bond)
-    # The impulses of a run with a reference are not in its frames.
+    structures, cells = _structures(path, run)
+    series = _thermodynamics(run) | _molecules(run, structures, cells, longest_bond)
+    # The impulses of a reference are not in the frames, and the balance knows no work of the cell.
     if (
         method == "langevin2"
-        and "reference" not in run.header["options"]
+        and not {"reference", "pressure_GPa"} & set(run.header["options"])
         and (heating := stray_heating(path, run))
     ):
         series["stray_heating_K"] = heating
@@ -81,20 +84,22 @@ def analyse(
         equilibration,
         {name: average(own.since(equilibration)) for name, own in series.items()},
         series,
-        pair_correlations(run.atoms, structures.since(equilibration)),
+        pair_correlations(run.atoms, structures.since(equilibration), cells and cells.since(equilibration)),
         [name for name, own in watched.items() if drifts(own.since(equilibration))],
     )
 
 
-def _structures(path: str | os.PathLike[str], run: RecordedRun) -> Series:
-    """The positions whose distribution is the most exact, as (frames, beads, N, 3)."""
+def _structures(path: str | os.PathLike[str], run: RecordedRun) -> tuple[Series, Series | None]:
+    """The positions whose distribution is the most exact, as (frames, beads, N, 3), and any moving cell."""
     name = {"langevin2": "whole_step_positions", "pioud": "bead_positions"}.get(
         run.header["method"], "positions"
     )
     rows = slice(0, run.frame_count, math.ceil(run.frame_count / _MOST_STRUCTURES))
-    frames = read_run(path, ["step", name], rows, skip_damaged=True).frames
+    cell = "whole_step_cell" if name == "whole_step_positions" else "cell"
+    frames = read_run(path, ["step", name, cell], rows, skip_damaged=True).frames
     steps, positions = frames["step"], frames[name]
-    return Series(steps, positions.reshape(len(positions), -1, *positions.shape[-2:]))
+    cells = Series(steps, frames[cell]) if "pressure_GPa" in run.header["options"] else None
+    return Series(steps, positions.reshape(len(positions), -1, *positions.shape[-2:])), cells
 
 
 def _thermodynamics(run: RecordedRun) -> dict[str, Series]:
@@ -110,6 +115,8 @@ def _thermodynamics(run: RecordedRun) -> dict[str, Series]:
     for name in ("energy", "pressure"):
         if name in values and f"finite_size_{name}" in values:
             values[f"corrected_{name}"] = values[name] + values[f"finite_size_{name}"]
+    if "enthalpy" in values and "finite_size_energy" in values:
+        values["corrected_enthalpy"] = values["enthalpy"] + values["finite_size_energy"]
     # A run that was resumed by a later version can lack a quantity in its early frames.
     return {
         name: Series(frames["step"][known], column[known])
@@ -118,10 +125,15 @@ def _thermodynamics(run: RecordedRun) -> dict[str, Series]:
     }
 
 
-def _molecules(run: RecordedRun, structures: Series, longest_bond: float) -> dict[str, Series]:
+def _molecules(
+    run: RecordedRun, structures: Series, cells: Series | None, longest_bond: float
+) -> dict[str, Series]:
     if np.count_nonzero(run.atoms.numbers == 1) < 2:
         return {}
-    steps, partners = structures.steps, hydrogen_partners(run.atoms, structures.values, longest_bond)
+    steps, partners = (
+        structures.steps,
+        hydrogen_partners(run.atoms, structures.values, longest_bond, cells and cells.values),
+    )
     series = {"molecular_fraction": Series(steps, (partners >= 0).mean(axis=(1, 2)))}
     if timestep := run.header["options"].get("timestep_fs"):
         stride = np.diff(steps).min() if len(steps) > 1 else 1

@@ -17,6 +17,10 @@ _FLAGS = {
     "reference": "--reference",
     "qmc_every": "--qmc-every",
     "contracted_beads": "--contracted-beads",
+    "pressure_GPa": "--pressure",
+    "flexible_cell": "--flexible-cell",
+    "barostat_time_fs": "--barostat-time",
+    "finite_size_pressure": "--finite-size-pressure",
 }
 
 
@@ -32,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--temperature", type=number, metavar="K", required=True, help="in kelvin")
     parser.add_argument("--steps", type=count, metavar="N", required=True, help="the run's total length")
     friction = jobs.bounded(float, "zero or a positive number", lambda value: value >= 0)
+    finite = jobs.bounded(float, "a number", lambda _: True)
     for name, read, placeholder, explanation in (
         ("timestep_fs", number, "FS", "the time step (default: 0.5, and 0.25 for pioud)"),
         ("friction_per_fs", friction, "PER_FS", "the least friction; the noise adds to it (default: 0.02)"),
@@ -39,8 +44,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         ("beads", count, "P", "pioud: the number of beads (default: 16)"),
         ("qmc_every", count, "K", "with a reference: the steps from one QMC force to the next (default: 1)"),
         ("contracted_beads", count, "P", "pioud with a reference: the beads that QMC sees (default: all)"),
+        ("pressure_GPa", finite, "GPA", "let the cell move, at this pressure (default: keep the cell)"),
+        ("barostat_time_fs", number, "FS", "with a pressure: the cell's inertia (default: 200)"),
     ):
         parser.add_argument(_FLAGS[name], dest=name, type=read, metavar=placeholder, help=explanation)
+    for name, explanation in (
+        ("flexible_cell", "with a pressure: let the cell's shape change too"),
+        ("finite_size_pressure", "with a pressure: count the finite-size correction towards it"),
+    ):
+        parser.add_argument(_FLAGS[name], dest=name, action="store_true", default=None, help=explanation)
     parser.add_argument(
         "--reference", type=str.lower, choices=["lda"], help="cheap forces for every step and bead"
     )

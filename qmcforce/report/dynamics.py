@@ -11,7 +11,7 @@ from qmcforce.report import plots
 from qmcforce.report.content import Report, Table
 from qmcforce.store.run_reader import RecordedRun
 
-_UNITS = {"K": 1.0, "eV": 1.0, "meV": 1e-3, "eV/Å": 1.0, "GPa": units.GPa, "": 1.0}
+_UNITS = {"K": 1.0, "eV": 1.0, "meV": 1e-3, "eV/Å": 1.0, "GPa": units.GPa, "Å³": 1.0, "g/cm³": 1.0, "": 1.0}
 _QUANTITIES = {
     "temperature_K": ("Temperature", "K"),
     "stray_heating_K": ("Its part from stray heating by the forces", "K"),
@@ -28,6 +28,10 @@ _QUANTITIES = {
     "nuclear_pressure": ("Its part from the nuclei's motion", "GPa"),
     "finite_size_pressure": ("Finite-size correction to the pressure", "GPa"),
     "corrected_pressure": ("Pressure with the finite-size correction", "GPa"),
+    "volume": ("Volume", "Å³"),
+    "density_g_cm3": ("Density", "g/cm³"),
+    "enthalpy": ("Enthalpy", "eV"),
+    "corrected_enthalpy": ("Enthalpy with the finite-size correction", "eV"),
     "molecular_fraction": ("Fraction of H in pairs", ""),
     "lasting_molecular_fraction": ("Molecular fraction (pairs that last)", ""),
 }
@@ -48,6 +52,12 @@ def fill(report: Report, path: str, run: RecordedRun) -> None:
         if name in averages
     ]
     title = f"Averages over steps {cut} to {analysis.series['energy'].steps[-1]}"
+    if (pressure := (options := run.header["options"]).get("pressure_GPa")) is not None:
+        title += f", held at {pressure:g} GPa"
+        if "finite_size_pressure" in averages:
+            title += (
+                f" {'with' if options.get('finite_size_pressure') else 'without'} the finite-size correction"
+            )
     report.results.append(Table(title, rows, ("Quantity", "Mean", "Independent samples")))
     quantum = ["kinetic_energy"] if run.header["method"] == "pioud" else []
     for name in [*WATCHED, *quantum]:

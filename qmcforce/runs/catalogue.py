@@ -13,14 +13,17 @@ class RunKind(NamedTuple):
     optional: tuple[str, ...] = ()
 
 
-_SPLIT = ("reference", "qmc_every")
+SPLIT = ("reference", "qmc_every", "contracted_beads")
+_PRESSURE = ("pressure_GPa", "flexible_cell", "barostat_time_fs", "finite_size_pressure")
 INTEGRATORS = {
-    "langevin2": RunKind("Langevin dynamics", {"timestep_fs": 0.5, "friction_per_fs": 0.02}, _SPLIT),
+    "langevin2": RunKind(
+        "Langevin dynamics", {"timestep_fs": 0.5, "friction_per_fs": 0.02}, (*SPLIT[:2], *_PRESSURE)
+    ),
     "langevin1": RunKind("first-order Langevin dynamics", {"step": 0.01}),
     "pioud": RunKind(
         "path-integral dynamics",
         {"timestep_fs": 0.25, "friction_per_fs": 0.02, "beads": 16},
-        (*_SPLIT, "contracted_beads"),
+        (*SPLIT, *_PRESSURE),
     ),
 }
 # `movers.MOVERS` has the code for each.

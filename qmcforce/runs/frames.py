@@ -11,7 +11,11 @@ Frame = dict[str, Any]
 
 
 def common_frame(dynamics: Any, atoms: Atoms) -> Frame:
-    frame: Frame = {"step": dynamics.nsteps, "positions": atoms.get_positions(), "cell": atoms.cell.array}
+    frame: Frame = {
+        "step": dynamics.nsteps,
+        "positions": atoms.get_positions(),
+        "cell": atoms.cell.array.copy(),
+    }
     # Covariances would outweigh all the rest by a factor of 3N.
     return frame | {
         name: value for name, value in dynamics.results.items() if not name.endswith("covariance")
@@ -32,6 +36,8 @@ def status_of(frame: Frame, steps: int) -> str:
     parts.append(f"E {frame['energy']:.3f}{error} eV")
     if "pressure" in frame:
         parts.append(f"P {frame['pressure'] / units.GPa:.2f} GPa")
+    if "density_g_cm3" in frame:
+        parts.append(f"{frame['density_g_cm3']:.4f} g/cm³")
     if "residual_force" in frame:
         parts.append(f"force {frame['residual_force']:.3f} ± {frame['residual_force_error']:.3f} eV/Å")
     return ", ".join(parts)

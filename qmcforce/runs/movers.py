@@ -11,7 +11,7 @@ from ase.filters import FrechetCellFilter
 
 from qmcforce.dynamics import PIOUD, FirstOrderLangevin, NoisyRelax, SecondOrderLangevin
 from qmcforce.errors import InputError
-from qmcforce.runs.catalogue import INTEGRATORS
+from qmcforce.runs.catalogue import SPLIT
 from qmcforce.runs.frames import Frame, common_frame, diagnostics_of, with_pressure
 from qmcforce.store.tree import Tree
 
@@ -51,6 +51,8 @@ class _SecondOrder(Mover):
 
     def frame(self, dynamics: SecondOrderLangevin, atoms: Atoms) -> Frame:
         frame = _frame(dynamics, atoms) | {"whole_step_positions": dynamics.whole_step_positions}
+        if dynamics.pressure is not None:
+            frame["whole_step_cell"] = dynamics.whole_step_cell
         return _with_motion(frame, dynamics, atoms, atoms.get_kinetic_energy())
 
 
@@ -156,8 +158,13 @@ def _thermal(options: Tree, seed: int) -> dict[str, Any]:
 
 def _inertial(options: Tree, seed: int) -> dict[str, Any]:
     times = {"timestep": options["timestep_fs"] * units.fs, "friction": options["friction_per_fs"] / units.fs}
-    split = {name: options[name] for name in INTEGRATORS["pioud"].optional if name in options}
-    return _thermal(options, seed) | times | split
+    given = {
+        name: options[name] for name in (*SPLIT, "flexible_cell", "finite_size_pressure") if name in options
+    }
+    for name, unit in (("pressure", "GPa"), ("barostat_time", "fs")):
+        if f"{name}_{unit}" in options:
+            given[name] = options[f"{name}_{unit}"] * getattr(units, unit)
+    return _thermal(options, seed) | times | given
 
 
 def _with_momenta(dynamics: Any, atoms: Atoms) -> Any:
@@ -191,4 +198,8 @@ def _with_motion(frame: Frame, dynamics: Any, atoms: Atoms, kinetic_energy: floa
     }
     if "parameter_work" in frame:
         motion["compensated_work"] = dynamics.compensated_work
+    if dynamics.pressure is not None:
+        volume = motion["volume"] = atoms.get_volume()
+        motion["density_g_cm3"] = atoms.get_masses().sum() / volume * 1e24 / units.mol
+        motion["enthalpy"] = frame["energy"] + kinetic_energy + dynamics.pressure * volume
     return with_pressure(frame | motion, atoms, kinetic_energy)

@@ -33,6 +33,7 @@ _PER_FRAME = (
     "finite_size_energy",
     "finite_size_pressure",
 )
+_AT_PRESSURE = ("density_g_cm3", "enthalpy", "whole_step_cell")
 _LABELS_OWN = {*_RESULTS, *_PER_FRAME, "free_energy"} - {"step", "time_fs", "temperature_K"}
 
 
@@ -120,6 +121,7 @@ def _structure(template: Atoms, frame: dict[str, Any]) -> Atoms:
     for name in _PER_FRAME:
         if name in frame and not (isinstance(frame[name], str) and not frame[name]):
             atoms.info[name] = frame[name] if np.ndim(frame[name]) else frame[name].item()
+    atoms.info |= {name: np.ravel(frame[name]).squeeze()[()] for name in _AT_PRESSURE if name in frame}
     if results := {name: frame[name] for name in _RESULTS if name in frame}:
         atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms

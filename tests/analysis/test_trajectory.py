@@ -41,7 +41,7 @@ def test_distances_are_those_to_the_nearest_image(seed, scale):
     rng = np.random.default_rng(seed)
     atoms = Atoms("H5", 20 * rng.random((5, 3)), cell=scale * (SKEWED + rng.random((3, 3))), pbc=True)
     expected = get_distances(atoms.positions, cell=atoms.cell, pbc=True)[1]
-    found = Space(atoms).distances(atoms.positions, within=1.0)
+    found = Space(atoms.cell.array).distances(atoms.positions, within=1.0)
     assert np.minimum(found, 1) == pytest.approx(np.minimum(expected, 1))
 
 

@@ -125,7 +125,7 @@ class CellEquations:
 
     def _matrices(self, potentials: np.ndarray) -> np.ndarray:
         weighted = (self._model.weight * potentials.T[self._model.on_mesh.own]).astype(self._real, order="C")
-        total = np.zeros((self._values.shape[1], len(potentials) * self.n_filled), self._number)
+        total: np.ndarray = np.zeros((self._values.shape[1], len(potentials) * self.n_filled), self._number)
         for block in self._blocks(len(potentials)):
             products = weighted[block, :, None] * self._filled[block, None].conj().view(self._real)
             total += self._values[block].T @ products.view(self._number).reshape(len(products), -1)
