@@ -114,6 +114,21 @@ def test_dynamics_goes_on_from_its_state_as_the_release_did(name, arguments):
     np.testing.assert_allclose(atoms.positions, STATES[name]["two_steps_on"], atol=1e-9)
 
 
+def test_dynamics_at_a_pressure_in_single_precision_resumes(tmp_path):
+    output = shutil.copy(FIXTURES / "run-v2-pressure.h5", tmp_path / "run.h5")
+    before = read_run(output)
+    before.atoms.write(tmp_path / "h6.traj")
+    settings = "--basis sto-3g --optimize none --samples 512 --seed 1 --threads 1"
+    options = f"--temperature 5000 --pressure 200 --flexible-cell --steps 3 --resume {settings}".split()
+    assert main(["md", str(tmp_path / "h6.traj"), "--output", str(output), *options]) == 0
+    after = read_run(output).frames
+    assert_holds({name: values[:3] for name, values in after.items()}, before.frames)
+    assert (after["diagnostics.carried"][3], after["diagnostics.walkers"][3]) == (1, 16)
+    # The piston goes on at its speed.
+    changes = np.diff(after["cell"][1:], axis=0)
+    assert np.vdot(*changes) > 0.5 * np.vdot(changes[0], changes[0]) > 0
+
+
 def test_dynamics_with_lrdmc_resumes(tmp_path):
     output = shutil.copy(FIXTURES / "run-v1-lrdmc.h5", tmp_path / "run.h5")
     before = read_run(output).frames

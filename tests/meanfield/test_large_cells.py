@@ -1,10 +1,5 @@
 """A large cell's LDA follows only its lowest orbitals, in single precision, on a mesh that ranks share."""
 
-import json
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from ase.units import Bohr, Hartree
@@ -14,6 +9,7 @@ from qmcforce.meanfield.forces import lda_slopes
 from qmcforce.meanfield.scf import ScfProblem
 from support.cases import TRICLINIC, hydrogen
 from support.cell_slopes import solved
+from support.ranks import alone_and_on_two_ranks
 
 
 def figures(atoms, twist, previous=None):
@@ -80,15 +76,7 @@ if team.is_root:
 
 
 def test_two_ranks_share_the_mesh_and_agree_with_one():
-    outputs = []
-    for launch in ([], ["mpiexec", "-n", "2"]):
-        command = [*launch, sys.executable, "-c", ON_RANKS]
-        done = subprocess.run(
-            command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=600, check=False
-        )
-        assert done.returncode == 0, done.stderr
-        outputs.append(json.loads(done.stdout))
-    (alone,), (first, second) = outputs
+    (alone,), (first, second) = alone_and_on_two_ranks(ON_RANKS)
     assert first.pop("points") + second.pop("points") == alone["points"]
     assert first == second
     assert first["label"] == alone["label"] == ""

@@ -1,10 +1,6 @@
 """A wavefunction that follows the nuclei in a cell: what is optimised, and the ledger of its work."""
 
 import itertools
-import json
-import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,6 +15,7 @@ from qmcforce.realspace.parameters import Orbitals, Parameters, form_from_tree
 from qmcforce.settings import Settings
 from qmcforce.system import System
 from support.cases import TRICLINIC, hydrogen
+from support.ranks import alone_and_on_two_ranks
 
 TWIST = (0.25, 0.1, -0.3)
 
@@ -164,15 +161,7 @@ if world().is_root:
 
 
 def test_ranks_share_the_response_of_the_twists_and_agree_with_one_rank():
-    outputs = []
-    for launch in ([], ["mpiexec", "-n", "2"]):
-        command = [*launch, sys.executable, "-c", ON_RANKS]
-        done = subprocess.run(
-            command, cwd=Path(__file__).parents[2], capture_output=True, text=True, timeout=600, check=False
-        )
-        assert done.returncode == 0, done.stderr
-        outputs.append(json.loads(done.stdout))
-    (alone,), (first, second) = outputs
+    (alone,), (first, second) = alone_and_on_two_ranks(ON_RANKS)
     assert first == second
     values = [np.append(own[0]["forces"], own[0]["stress"]) for own in (alone, first)]
     variances = [np.diag(own[0]["forces_stress_covariance"]) for own in (alone, first)]
