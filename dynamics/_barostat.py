@@ -24,7 +24,7 @@ from qmcforce.errors import InputError, RunError
 USUAL_TIME = 200 * units.fs
 _VOIGT = np.array([voigt_6_to_full_3x3_stress(own) for own in np.eye(6)])
 # A cell that changes by more in half a step has run away.
-_LARGEST_STRAIN = 0.05
+_LARGEST_STRAIN = 0.2
 
 
 class Load(NamedTuple):

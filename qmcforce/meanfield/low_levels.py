@@ -65,7 +65,7 @@ def iterate_low_levels(
 
 
 def _followed(levels: np.ndarray, count: int, temperature: float) -> int:
-    return int(np.searchsorted(levels, levels[min(count, len(levels) - 1)] + _WINDOW * temperature))
+    return int(np.count_nonzero(levels < levels[: count + 1].max() + _WINDOW * temperature))
 
 
 def _corrected(mixing: np.ndarray, applied: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,7 @@ class Subject:
             raise InputError(f"unknown argument {name!r}; {suggestion(name, allowed)}")
         changes = normalized(changes)
         if changes.get("method", calculator.settings.method) != calculator.settings.method:
-            changes = dict.fromkeys([*PROJECTION_SETTINGS, "force_estimator"]) | changes
+            changes = dict.fromkeys([*PROJECTION_SETTINGS, "force_estimator", "precision"]) | changes
         self.settings = calculator.settings.replace(**changes)
         self.snapshot, self.team, self.threads, self.progress = state, run.team, run.threads, run.progress
         self.system = self.snapshot.system()

@@ -81,7 +81,7 @@ class Optimiser:
         self._sampler, self._goal, self._progress = sampler, goal, progress
         self._orbitals, self._method = orbitals, _STEP_RULES[method]
         self._force_terms, self._damping = force_terms, _DAMPING
-        self._regime = regime_of(bool(force_terms), orbitals)
+        self._regime = regime_of(bool(force_terms), orbitals, sampler.model.system.periodic)
         self._safeguard = Safeguard(has_cusps=sampler.parameters.jastrow.present)
         self._last_qualities: deque[Quality] = deque(maxlen=_FEWEST_AVERAGED_STEPS)
         self._position = np.zeros(0)

@@ -26,9 +26,14 @@ FORCE_WITH_FROZEN_ORBITALS = Regime(0.5, WITH_RESPONSE, True, 256, 160, 3.0, 12.
 FORCE_WITH_OPTIMISED_ORBITALS = FORCE_WITH_FROZEN_ORBITALS._replace(
     samples_per_force_sample=1.5, measures_further_terms=False, tolerated_signal=0.7
 )
+# So few samples meet a molecule's loose target that its orbitals, and the ledger, would be noisy. More cost
+# little beside its mean field.
+FORCE_OF_OPTIMISED_MOLECULE = FORCE_WITH_OPTIMISED_ORBITALS._replace(fewest_samples=2048)
 
 
-def regime_of(has_force_terms: bool, optimises_orbitals: bool) -> Regime:
+def regime_of(has_force_terms: bool, optimises_orbitals: bool, periodic: bool) -> Regime:
     if not has_force_terms:
         return FORCE_AT_FIXED_ORBITALS
-    return FORCE_WITH_OPTIMISED_ORBITALS if optimises_orbitals else FORCE_WITH_FROZEN_ORBITALS
+    if not optimises_orbitals:
+        return FORCE_WITH_FROZEN_ORBITALS
+    return FORCE_WITH_OPTIMISED_ORBITALS if periodic else FORCE_OF_OPTIMISED_MOLECULE
