@@ -52,9 +52,9 @@ def h14(run: dict[str, Any]) -> bool:
     atoms.calc = QMC(twist="special", target_force_error=1.5, **run)
     common = {"timestep": 0.5 * units.fs, "temperature_K": 5000, "friction": 0.1 / units.fs, "rng": rng}
     SecondOrderLangevin(atoms, **common).run(40)
-    moving = SecondOrderLangevin(atoms, pressure=400 * units.GPa, barostat_time=50 * units.fs, **common)
+    moving = SecondOrderLangevin(atoms, pressure=400 * units.GPa, barostat_time=8 * units.fs, **common)
     moving.run(60)
-    volumes = record(moving, 700, atoms.get_volume)
+    volumes = record(moving, 1800, atoms.get_volume)
     volume = average(volumes)
     atoms.set_cell(atoms.cell * (volume.value / atoms.get_volume()) ** (1 / 3), scale_atoms=True)
     fixed = SecondOrderLangevin(atoms, **common)
