@@ -84,6 +84,16 @@ def test_a_path_through_a_crossing_and_back_does_only_the_work_of_the_ledger(opt
     assert abs(work - sum(own["parameter_work"] for own in frames)) < 4 * error < 0.8
 
 
+@pytest.mark.parametrize("orbital_response", [True, False])
+def test_a_molecule_has_a_ledger_only_if_its_force_keeps_the_torque(orbital_response):
+    atoms = molecule("H2")
+    atoms.calc = QMC(orbital_response=orbital_response, target_force_error=0.5, seed=1, threads=1)
+    for _ in range(3):
+        atoms.rotate(2, "x")
+        atoms.get_forces()
+    assert (atoms.calc.results["parameter_work"] == 0) == orbital_response
+
+
 def test_orbitals_that_were_optimised_go_on_being_optimised():
     atoms = hydrogen(2, 1.8, seed=1)
     atoms.calc = QMC(samples=256, seed=1, threads=1)

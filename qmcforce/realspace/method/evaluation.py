@@ -144,7 +144,10 @@ class GeometryRun:
             )
             earlier = (carried.optimisation, carried.curvature) if carried else (OptimisationRecord(), None)
             optimum = optimiser.run(*earlier)
-            if carried and optimum.footing and self._keeps_ledger:
+            # The ledger would count the work of a torque that is taken out of the force.
+            loses_torque = following.is_included and not self._system.periodic
+            is_counted = self._keeps_ledger and not (loses_torque and self._settings.optimize == "all")
+            if carried and optimum.footing and is_counted:
                 work = parameter_work(
                     carried, optimum.footing, sampler.parameters, sampler.model, following.is_included
                 )
