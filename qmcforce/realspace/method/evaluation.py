@@ -236,7 +236,9 @@ class GeometryRun:
 
 def _usual_sweeps(system: System, with_forces: bool) -> int:
     """A measurement costs several sweeps, so it pays to make the samples nearly independent."""
-    return 3 + with_forces if system.ecp else 2 if system.periodic else 2 + with_forces
+    if system.ecp:
+        return 3 + with_forces
+    return 2 if system.periodic else 2 + with_forces
 
 
 def _optimisation_diagnostics(report: OptimisationRecord) -> dict[str, Any]:
