@@ -33,7 +33,7 @@ from qmcforce.system.tables import Tables
 
 _STATE_VERSION = 1
 # These are taken from the finished wavefunction, and are in the results only once they are asked for.
-_ON_REQUEST = {"dipole", "magmom"}
+_ON_REQUEST = {"dipole", "density_matrix", "magmom"}
 
 
 class QMC(ConventionalCalculator):
@@ -61,6 +61,7 @@ class QMC(ConventionalCalculator):
         "forces",
         "stress",
         "dipole",
+        "density_matrix",
         "magmom",
     ]
     atoms: Atoms | None
@@ -155,6 +156,9 @@ class QMC(ConventionalCalculator):
             _lockstep.meet(self._team, "sampling a dipole")
             saved = self._reused.dipole(self.settings) if self._reused else None
             self.results |= saved or method.dipole(state, self._run())
+        if "density_matrix" in properties and "density_matrix" not in self.results:
+            _lockstep.meet(self._team, "sampling a density matrix")
+            self.results |= method.density_matrix(state, self._run())
 
     def _refuse_what_cannot_be_had(self, atoms: Atoms, properties: Sequence[str]) -> None:
         if "stress" in properties and not atoms.pbc.any():
@@ -168,6 +172,10 @@ class QMC(ConventionalCalculator):
             )
         if "dipole" in properties and not engine.method_of(self.settings).has_dipole:
             raise PropertyNotImplementedError(f"method={self.settings.method!r} gives no dipole")
+        if "density_matrix" in properties and not engine.method_of(self.settings).has_density_matrix:
+            raise PropertyNotImplementedError(
+                f"method={self.settings.method!r} gives no density matrix: use method='afqmc'"
+            )
 
     def _evaluate(self, atoms: Atoms) -> None:
         self.results = {}

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from qmcforce.errors import InputError
+from qmcforce.orbital.method.family import OrbitalSpace
 from qmcforce.realspace.method.family import RealSpace
 from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 from qmcforce.seams import Exchange, Method, Run, State
-from qmcforce.settings import REAL_SPACE, Settings
+from qmcforce.settings import ORBITAL_SPACE, REAL_SPACE, Settings
 from qmcforce.store.tree import Tree
 
 # `settings.METHOD_FAMILIES` says which family each method is in.
-FAMILIES: dict[str, Method] = {REAL_SPACE: RealSpace()}
+FAMILIES: dict[str, Method] = {REAL_SPACE: RealSpace(), ORBITAL_SPACE: OrbitalSpace()}
 
 
 def method_of(settings: Settings) -> Method:

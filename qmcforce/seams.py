@@ -91,6 +91,7 @@ class Method(Protocol):
 
     exchange: Exchange | None = None
     has_dipole: bool = False
+    has_density_matrix: bool = False
 
     def check(self, system: System, settings: Settings) -> None:
         """Raise `InputError` for whatever cannot work, before any time is spent."""
@@ -106,6 +107,10 @@ class Method(Protocol):
 
         `run` is that of the next evaluation, whose random numbers must not be used.
         """
+        raise NotImplementedError
+
+    def density_matrix(self, state: Any, run: Run) -> dict[str, Any]:
+        """If it `has_density_matrix`: as `dipole`, for that of one electron in the atomic basis."""
         raise NotImplementedError
 
     def magnetic_moment(self, state: Any) -> float:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
 from ase.units import Bohr, Hartree
 
 from qmcforce.estimates.estimate import Estimate
@@ -47,6 +48,14 @@ class Goal:
     def loosened(self, energy: float = 1.0, forces: float = 1.0) -> Goal:
         """With the errors multiplied by these factors."""
         return replace(self, energy_error=energy * self.energy_error, force_error=forces * self.force_error)
+
+    def shared_out(self, coefficients: np.ndarray, fewest_samples: int) -> list[Goal]:
+        """Equal errors, samples or times for some runs, such that this combination of them meets the goal."""
+        count, tighter = len(coefficients), float(1 / np.linalg.norm(coefficients))
+        each = replace(self.loosened(tighter, tighter), seconds=self.seconds / count)
+        if self.samples is None:
+            return [each] * count
+        return [replace(each, samples=max((self.samples + k) // count, fewest_samples)) for k in range(count)]
 
     def samples_needed(self, estimate: Estimate) -> float:
         if self.samples is not None:

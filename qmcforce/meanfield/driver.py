@@ -36,12 +36,13 @@ def solve(
     kpoint: np.ndarray | None = None,
     previous: MeanField | None = None,
     team: Team | None = None,
+    model: ScfModel | None = None,
 ) -> MeanField:
     """Converge "hf", "lda" (Perdew-Zunger) or a PySCF functional.
 
     `kpoint` is Cartesian, in 1/bohr; at Γ the orbitals are real. `previous`, the result for a nearby
     geometry, gives the starting orbitals and fixes the number of dropped directions. All ranks of a `team`
-    make the same call, and share the mesh of a large cell.
+    make the same call, and share the mesh of a large cell. A `model` takes the place of the functional's own.
     """
     functional = functional.lower()
     kpoint = np.zeros(3) if kpoint is None else np.asarray(kpoint, dtype=float)
@@ -52,7 +53,9 @@ def solve(
 
     # PySCF's OpenMP reductions add in the order that threads finish, so only one thread repeats exactly.
     with lib.with_omp_threads(1):
-        model, phases = hamiltonian_of(system, functional, kpoint, team)
+        phases = np.ones(system.mol.nao)
+        if model is None:
+            model, phases = hamiltonian_of(system, functional, kpoint, team)
         span = _orthonormal_basis(model.overlap, None if previous is None else previous.dropped)
         if span.shape[1] < system.n_up:
             raise InputError(
@@ -69,7 +72,7 @@ def solve(
             solution = _converge_smeared(problem, levels, vectors, functional)
             levels = solution.levels
         else:
-            solution = _converge_filled(problem, vectors, functional)
+            solution = converge_filled(problem, vectors, functional)
     if system.periodic:
         # Exchange splits a partly filled shell, so Hartree-Fock is judged by its starting levels.
         _warn_of_open_shell(levels, problem.counts)
@@ -156,7 +159,7 @@ def _orthonormalised(vectors: np.ndarray, span: np.ndarray) -> np.ndarray:
     return np.linalg.qr(vectors if np.iscomplexobj(span) else vectors.real)[0].astype(span.dtype)
 
 
-def _converge_filled(problem: ScfProblem, start: np.ndarray, functional: str) -> ScfSolution:
+def converge_filled(problem: ScfProblem, start: np.ndarray, functional: str) -> ScfSolution:
     tolerance = _HARTREE_FOCK_GRADIENT if functional == "hf" else _KOHN_SHAM_GRADIENT
     solution = problem.iterate(start, tolerance, _CYCLES // 2)
     # Slow progress at the very end comes from flat directions, such as turning an open p shell.

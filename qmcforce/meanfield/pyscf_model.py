@@ -27,7 +27,7 @@ class PyscfModel:
         if kpoint is None:
             self._method = _molecular_method(self._mol, xc, spins)
         else:
-            self._method = _periodic_method(self._mol, xc, spins, kpoint)
+            self._method = periodic_method(self._mol, xc, spins, kpoint)
         self.overlap = np.asarray(self._method.get_ovlp())
         self._core = np.asarray(self._method.get_hcore())
         self._nuclear_repulsion = float(self._method.energy_nuc())
@@ -106,7 +106,7 @@ def _molecular_method(mol: Any, xc: str | None, spins: int) -> Any:
     return method
 
 
-def _periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) -> Any:
+def periodic_method(cell: Any, xc: str | None, spins: int, kpoint: np.ndarray) -> Any:
     from pyscf.pbc import dft as periodic_dft
     from pyscf.pbc import scf as periodic_scf
 

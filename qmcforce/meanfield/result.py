@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,20 @@ class MeanField:
     def is_stand_in(self) -> bool:
         """Whether it only completes imported orbitals, and solves no mean field."""
         return bool(np.isnan(self.energy))
+
+    def made_real(self, n_up: int, n_down: int) -> MeanField:
+        """For a twist at which the basis is real. A solver still gives each orbital a phase there."""
+        if not np.iscomplexobj(self.orbitals):
+            return self
+        overlap = self.overlap.real
+        duals = overlap @ self.orbitals
+        # Each group of equal occupation is lifted clear of the one below, so that the order is kept.
+        groups = np.searchsorted([n_down, n_up], np.arange(len(self.levels)), side="right")
+        levels = self.levels - self.levels.min() + 1 + groups * (np.ptp(self.levels) + 1)
+        sizes, axes = np.linalg.eigh(overlap)
+        span = axes[:, self.dropped :] / np.sqrt(sizes[self.dropped :])
+        vectors = np.linalg.eigh(span.T @ ((duals * levels) @ duals.conj().T).real @ span)[1]
+        return replace(self, orbitals=span @ vectors, overlap=overlap)
 
     def to_tree(self) -> dict[str, Any]:
         return {

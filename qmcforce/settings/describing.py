@@ -18,6 +18,7 @@ _SECTIONS = (
     "Sampling",
     "Twists and the gap",
     "Projection",
+    "Orbital space",
     "Running",
 )
 _INTRODUCTION = """\

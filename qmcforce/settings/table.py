@@ -12,9 +12,11 @@ from qmcforce.settings import values
 from qmcforce.settings.declaration import Declaration, Effect, setting
 from qmcforce.settings.values import FLAG, POSITIVE, choice, integer, suggestion
 
-REAL_SPACE = "real-space"
+REAL_SPACE, ORBITAL_SPACE = "real-space", "orbital-space"
 # `qmcforce.engine` has the code for each family.
-METHOD_FAMILIES = {"vmc": REAL_SPACE, "lrdmc": REAL_SPACE, "dmc": REAL_SPACE, "reptation": REAL_SPACE}
+METHOD_FAMILIES = dict.fromkeys(("vmc", "lrdmc", "dmc", "reptation"), REAL_SPACE) | {"afqmc": ORBITAL_SPACE}
+# Where a family's default is not the declared one.
+_FAMILY_DEFAULTS = {ORBITAL_SPACE: {"mean_field": "hf"}}
 ANSATZ_SETTINGS = ("ansatz", "molecular_orbitals", "pairing_cutoff", "embedded_orbitals")
 
 _system = partial(setting, section="The system", effect="wavefunction")
@@ -26,6 +28,10 @@ _sampling = partial(setting, section="Sampling", effect="noise")
 _projection = partial(
     setting, section="Projection", needs=("method", "lrdmc", "dmc", "reptation"), page="theory/projection"
 )
+_orbitals = partial(
+    setting, section="Orbital space", effect="wavefunction", family=ORBITAL_SPACE, page="how-to/afqmc"
+)
+_afqmc = partial(_orbitals, needs=("method", "afqmc"))
 _twists = partial(setting, section="Twists and the gap", family=REAL_SPACE, page="how-to/cells")
 _running = partial(setting, section="Running")
 
@@ -67,7 +73,7 @@ class Settings:
         "lda",
         values.NAME,
         "the source of the first orbitals: hf, lda or a PySCF functional",
-        "It is always spin-restricted, and the LDA is Perdew and Zunger's.",
+        "It is always spin-restricted, and the LDA is Perdew and Zunger's. AFQMC's default is `'hf'`.",
         placeholder="NAME",
         page="theory/mean-field",
     )
@@ -181,9 +187,8 @@ class Settings:
         None,
         choice(("single", "double")),
         "the size of the numbers in which samples are computed",
-        "Single precision is faster, and is for VMC with one determinant.",
+        "Single precision is faster, and is for VMC with one determinant and for AFQMC.",
         automatic="single where its effect is negligible",
-        family=REAL_SPACE,
         page="theory/vmc",
     )
     compute_forces: bool = _sampling(True, FLAG, "compute forces and stress", effect="result")
@@ -266,16 +271,19 @@ class Settings:
         None,
         integer(least=1, most=2**16),
         "walkers for each thread and twist",
-        "It is rounded up to a multiple of 8.",
-        automatic="32 to 256, by the variance",
+        "It is rounded up to a multiple of 8, or for AFQMC to whole islands of at least 16.",
+        automatic="32 to 256, by the variance; for AFQMC 16 to 128",
+        needs=("method", "lrdmc", "dmc", "reptation", "afqmc"),
     )
     projection_time_au: float | None = _projection(
         None,
         POSITIVE,
         "the imaginary time over which unbiased forces and pure estimates follow the walk, in 1/Ha",
-        "A reptile is twice as long. A molecule's LRDMC or DMC reads it for nothing else.",
-        automatic="1 to 6 decay times of the slowest mode",
+        "A reptile is twice as long. A molecule's LRDMC or DMC reads it for nothing else. For AFQMC it is "
+        "the length of a window, or of a free projection.",
+        automatic="1 to 6 decay times of the slowest mode; for AFQMC 8, or more if the gap is small",
         placeholder="TIME",
+        needs=("method", "lrdmc", "dmc", "reptation", "afqmc"),
         page="theory/unbiased",
     )
     force_estimator: str | None = _projection(
@@ -288,6 +296,47 @@ class Settings:
     )
     determinant_locality: bool = _projection(
         False, FLAG, "localise pseudopotentials without the Jastrow factor"
+    )
+    frozen_core: int | None = _orbitals(
+        None,
+        integer(least=0),
+        "how many doubly occupied orbitals are left uncorrelated",
+        "Electrons that a pseudopotential replaces do not count.",
+        automatic="the chemical cores, such as 1s from boron to magnesium",
+    )
+    cholesky_threshold: float = _orbitals(
+        1e-5,
+        values.SMALL,
+        "the largest error of a two-electron integral, in Ha",
+        placeholder="HA",
+        effect="result",
+    )
+    trial: str | None = _afqmc(
+        None,
+        choice(("rhf", "rohf", "uhf", "casscf")),
+        "the trial state",
+        automatic="casscf if there is an active_space, else rhf for a closed shell and uhf for an open one",
+    )
+    active_space: tuple[int, int] | None = _afqmc(
+        None,
+        values.ACTIVE_SPACE,
+        "the numbers of electrons and of orbitals in a CASSCF trial state",
+        needs=("trial", "casscf", None),
+    )
+    constraint: str = _afqmc(
+        "phaseless",
+        choice(("phaseless", "ph*", "free")),
+        "how the phase is held",
+        "The last two need `compute_forces=False`.",
+        effect="result",
+    )
+    afqmc_timestep_au: tuple[float, ...] | None = _afqmc(
+        None,
+        values.STEP_SIZES,
+        "the time step; several are extrapolated to zero",
+        automatic="0.01, or less if cores are correlated",
+        placeholder="TAU",
+        effect="result",
     )
     seed: int | None = _running(
         None,
@@ -308,7 +357,9 @@ class Settings:
     @classmethod
     def create(cls, /, **given: Any) -> Settings:
         """Validate and normalise. None selects the default, except that `ecp=None` is all-electron."""
-        settings = cls(**normalized(given))
+        chosen = normalized(given)
+        family = METHOD_FAMILIES[chosen.get("method", cls.method)]
+        settings = cls(**_FAMILY_DEFAULTS.get(family, {}) | chosen)
         settings._check_use()
         settings._check_combination()
         return settings
@@ -329,7 +380,10 @@ class Settings:
         return self.twist_ensemble == "grand-canonical"
 
     def replace(self, /, **changes: Any) -> Settings:
-        return self.create(**{**self.as_dict(), **changes})
+        """What was the old family's default becomes the new family's."""
+        usual = Settings.create(method=self.method)
+        kept = {name: value for name, value in self.as_dict().items() if value != getattr(usual, name)}
+        return self.create(**{"method": self.method, **kept, **changes})
 
     def as_dict(self) -> dict[str, Any]:
         """Every setting in JSON's types; `create` accepts it back."""
@@ -361,9 +415,11 @@ class Settings:
             )
         if self.optimize_basis and self.optimize not in ("all", None):
             raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
-        if self.precision == "single" and (self.method, self.ansatz) != ("vmc", "sd"):
+        if self.trial == "casscf" and self.active_space is None:
+            raise InputError("trial='casscf' needs an active_space, such as (6, 6): electrons and orbitals")
+        if self.precision == "single" and (self.method, self.ansatz) not in (("vmc", "sd"), ("afqmc", "sd")):
             raise InputError(
-                "precision='single' needs method='vmc' and ansatz='sd', "
+                "precision='single' needs method='vmc' and ansatz='sd', or method='afqmc', "
                 f"not {self.method!r} and {self.ansatz!r}"
             )
         if self.backflow and self.ansatz != "sd":

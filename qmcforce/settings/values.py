@@ -174,6 +174,19 @@ def _step_sizes(name: str, value: Any) -> tuple[float, ...]:
     return steps
 
 
+def _active_space(name: str, value: Any) -> tuple[int, ...]:
+    value = _plain(value)
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise _refusal(name, "two whole numbers, the electrons and the orbitals", value)
+    return tuple(_integer(f"each number in {name}", count, least=1) for count in value)
+
+
+def _small(name: str, value: Any) -> float:
+    if not 1e-12 <= (number := _positive(name, value)) <= 1e-2:
+        raise _refusal(name, "between 1e-12 and 0.01", value)
+    return number
+
+
 def choice(choices: Collection[str]) -> Kind:
     return Kind(partial(_choice, choices=choices), "word", choices)
 
@@ -184,10 +197,12 @@ def integer(least: float = -math.inf, most: float = math.inf) -> Kind:
 
 FLAG = Kind(_flag, "switch")
 POSITIVE = Kind(_positive, "number")
+SMALL = Kind(_small, "number")
 NAME = Kind(_lowercase_word, "word")
 PATH = Kind(_path, "word")
 BASIS = Kind(_basis, "table")
 PSEUDOPOTENTIALS = Kind(_ecp, "table")
 TWIST = Kind(_twist, "twist")
 TWIST_GRID = Kind(_twist_grid, "numbers")
+ACTIVE_SPACE = Kind(_active_space, "numbers")
 STEP_SIZES = Kind(_step_sizes, "numbers")

@@ -90,7 +90,8 @@ class Projection:
         mixed_goal = goal.loosened(forces=math.sqrt(1 - _VARIATIONAL_SHARE) / 2) if hybrid else goal
         scales = [scheme.error_scale for scheme in schemes]
         coefficients = intercept_coefficients(scales)
-        goals = self._share_out(mixed_goal, coefficients)
+        # Two generations are the fewest that have an error bar.
+        goals = mixed_goal.shared_out(coefficients, 2 * self.walkers)
         system, traced = (
             self._sampler.model.system,
             goal.with_forces and self._settings.estimator == "unbiased",
@@ -187,17 +188,6 @@ class Projection:
             duration=min(_LONGEST_GENERATION, _WEIGHT_SPREAD / math.sqrt(pilot.variance + 1e-12)),
         )
         return initial, pilot.variance
-
-    def _share_out(self, goal: Goal, coefficients: np.ndarray) -> list[Goal]:
-        """Equal errors, samples or times for the points, such that their combination meets the goal."""
-        count, tighter = len(coefficients), float(1 / np.linalg.norm(coefficients))
-        each = replace(goal.loosened(tighter, tighter), seconds=goal.seconds / count)
-        if goal.samples is None:
-            return [each] * count
-        # Two generations are the fewest that have an error bar.
-        return [
-            replace(each, samples=max((goal.samples + k) // count, 2 * self.walkers)) for k in range(count)
-        ]
 
     def _run_one(self, source: ProjectedSource, goal: Goal) -> Sampled:
         sampled = sample_until(source, goal, self._sampler.team, self._progress)

@@ -1,0 +1,1 @@
+"""Methods that work with determinants of a finite basis of orbitals."""

@@ -1,0 +1,1 @@
+"""Auxiliary-field quantum Monte Carlo. The equations are in docs/theory/afqmc.md."""

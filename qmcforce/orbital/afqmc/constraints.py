@@ -1,0 +1,78 @@
+"""What a few steps do to a walker's weight, under each way of holding its phase."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qmcforce.orbital.afqmc.stepper import Moves
+
+
+class Reweighting(NamedTuple):
+    factors: np.ndarray  # (walkers,) complex in a free projection
+    phases: np.ndarray  # (walkers,) which only ph* keeps
+    is_capped: np.ndarray  # (walkers, steps)
+
+
+class Constraint:
+    """Free projection, which has none. `reference` is the energy at which the total weight stays level."""
+
+    bias_cap, is_free = 0.0, True
+
+    def __init__(self, step: float, offset: float, reference: float) -> None:
+        self.step, self._shift, self.reference = step, step * (reference - offset), reference
+        self.energy_cap = np.inf if self.is_free else np.sqrt(2 / step)
+
+    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+        factors = np.exp((moves.log_ratios + self._shift).sum(axis=1))
+        return Reweighting(factors, phases, np.zeros(moves.log_ratios.shape, bool))
+
+    def _growth(self, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
+        """|ratio × I| over all steps, and where a step's share was capped."""
+        logarithms = moves.log_ratios.real + moves.log_importances.real + self._shift
+        limit = self.step * self.energy_cap
+        return np.exp(np.clip(logarithms, -limit, limit).sum(axis=1)), np.abs(logarithms) > limit
+
+
+class Phaseless(Constraint):
+    """Zhang and Krakauer's: Sukurma et al., Eq. 16."""
+
+    bias_cap, is_free = 1.0, False
+
+    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+        growth, is_capped = self._growth(moves)
+        return Reweighting(
+            growth * np.maximum(np.cos(moves.log_ratios.imag), 0).prod(axis=1), phases, is_capped
+        )
+
+    @staticmethod
+    def slopes(moves: Moves, is_capped: np.ndarray) -> np.ndarray:
+        """(walkers, steps, 2): the adjoints of the first two `Moves`, for a sum that is ln(factor)."""
+        return np.stack([~is_capped + 1j * np.tan(moves.log_ratios.imag), ~is_capped], axis=-1)
+
+
+class KeptPhase(Constraint):
+    """ph*: Sukurma et al., Eqs. 21 and 22. The weight here is their W cos θ, and a comb leaves θ alone."""
+
+    bias_cap, is_free = 1.0, False
+
+    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+        growth, is_capped = self._growth(moves)
+        path = phases[:, None] + moves.log_ratios.imag.cumsum(axis=1)
+        real_shares = np.cos(moves.log_importances.imag)
+        is_alive = ((np.abs(path) < np.pi / 2) & (real_shares > 0)).all(axis=1)
+        factors = growth * real_shares.prod(axis=1) * np.cos(path[:, -1]) / np.cos(phases)
+        return Reweighting(factors * is_alive, path[:, -1] * is_alive, is_capped)
+
+
+CONSTRAINTS = {"phaseless": Phaseless, "ph*": KeptPhase, "free": Constraint}
+
+
+def comb(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """For each row, as many indices into the flat array, drawn by weight with one random number."""
+    rows, count = weights.shape
+    # A row that has died out keeps its walkers, whose weight stays zero.
+    ends = np.where(weights.any(axis=1, keepdims=True), weights, 1.0).cumsum(axis=1)
+    teeth = np.ceil(ends / ends[:, -1:] * count - rng.random((rows, 1))).astype(int)
+    return np.repeat(np.arange(weights.size), np.diff(teeth, prepend=0).ravel())

@@ -1,0 +1,1 @@
+"""The trial states that guide and constrain the walk."""

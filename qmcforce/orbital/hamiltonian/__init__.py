@@ -1,0 +1,1 @@
+"""The Hamiltonian that all orbital-space methods share, and its sources."""

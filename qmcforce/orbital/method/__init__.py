@@ -1,0 +1,1 @@
+"""The orbital-space methods behind the `Method` seam."""

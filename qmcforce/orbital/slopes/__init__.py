@@ -1,0 +1,1 @@
+"""From an energy's derivatives by the Hamiltonian to its forces, stress and density matrix."""

@@ -1,0 +1,24 @@
+"""Small systems for the orbital-space methods."""
+
+from typing import Any
+
+from ase import Atoms
+
+from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
+from qmcforce.settings import Settings
+from qmcforce.system import System
+
+
+def bent_water() -> Atoms:
+    """It has no symmetry, so that no component of a force vanishes."""
+    return Atoms("OHH", [(0, 0, 0.12), (0.02, 0.80, -0.47), (0, -0.73, -0.44)])
+
+
+def chain_of_four() -> Atoms:
+    return Atoms("H4", [(0, 0, z) for z in (0, 0.9, 1.9, 2.8)])
+
+
+def active_space_of(atoms: Atoms, **settings: Any) -> ActiveSpace:
+    chosen = Settings.create(method="afqmc", **settings)
+    system = System.from_atoms(atoms, chosen)
+    return ActiveSpace.build(system, Recipe.from_settings(system, chosen))
