@@ -2,9 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 from ase import Atoms
+from pyscf import fci
 
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
+from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian
+from qmcforce.orbital.hamiltonian.sensitivity import Sensitivity
 from qmcforce.settings import Settings
 from qmcforce.system import System
 
@@ -22,3 +26,12 @@ def active_space_of(atoms: Atoms, **settings: Any) -> ActiveSpace:
     chosen = Settings.create(method="afqmc", **settings)
     system = System.from_atoms(atoms, chosen)
     return ActiveSpace.build(system, Recipe.from_settings(system, chosen))
+
+
+def full_ci(hamiltonian: OrbitalHamiltonian) -> tuple[float, Sensitivity]:
+    """PySCF's exact energy, and its derivatives from the exact density matrices."""
+    space = hamiltonian.size, hamiltonian.electrons
+    integrals = np.tensordot(hamiltonian.vectors, hamiltonian.vectors, (0, 0))
+    energy, state = fci.direct_spin1.kernel(hamiltonian.one_body, integrals, *space, tol=1e-14)
+    densities = fci.direct_spin1.make_rdm12(state, *space)
+    return hamiltonian.constant + energy, Sensitivity.of_densities(hamiltonian, *densities)

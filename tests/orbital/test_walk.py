@@ -13,9 +13,9 @@ from scipy.linalg import expm
 from qmcforce.kernels.lanes import DOUBLE, SINGLE
 from qmcforce.orbital.afqmc import window
 from qmcforce.orbital.afqmc.constraints import Constraint, KeptPhase, Phaseless, comb
+from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.orbital.afqmc.propagator import Propagator
 from qmcforce.orbital.afqmc.stepper import Stepper
-from qmcforce.orbital.afqmc.tables import Transposes
 from qmcforce.orbital.afqmc.trials.casscf import CasConditions, CasShape, CasState, solve_casscf
 from qmcforce.orbital.afqmc.trials.determinant import (
     DeterminantTrial,
@@ -23,7 +23,7 @@ from qmcforce.orbital.afqmc.trials.determinant import (
     unrestricted_orbitals,
 )
 from qmcforce.orbital.afqmc.trials.expansion import ExpansionTrial
-from qmcforce.orbital.afqmc.window import Herd, Passage
+from qmcforce.orbital.afqmc.window import Objective, Passage
 from qmcforce.orbital.hamiltonian.operator import symmetric_part
 from qmcforce.orbital.slopes.stationarity import stiff_inverse
 from support.orbital_cases import active_space_of
@@ -77,19 +77,17 @@ def scattered_walkers(trial, count):
     return walkers
 
 
-def passage_of(trial, kind=Phaseless, bias_cap=0.1, precision=DOUBLE, island=ISLAND):
+def passage_of(trial):
     """The caps are low, so that some walkers meet them."""
-    propagator = Propagator(trial, STEP, bias_cap, precision)
-    transposes = Transposes(propagator.tables.pairs.T.copy(), propagator.tables.bias.T.copy())
-    stepper, constraint = (
-        Stepper(propagator, 2 * island, STEPS, transposes),
-        kind(STEP, propagator.offset, 1.45),
-    )
+    propagator = Propagator(trial, STEP, 0.1, DOUBLE)
+    constraint = Phaseless(STEP, propagator.offset, 1.45)
     constraint.energy_cap = 1.5
-    herd = Herd(scattered_walkers(trial, 2 * island), np.zeros(2 * island))
-    rng = np.random.default_rng(5)
-    return Passage(
-        propagator, stepper, constraint, herd, island, SEGMENTS, rng, lambda: None, kind is Phaseless
+    stepper, herd = (
+        Stepper(propagator, 2 * ISLAND, STEPS, True),
+        Herd(scattered_walkers(trial, 2 * ISLAND), np.zeros(2 * ISLAND)),
+    )
+    return Passage(stepper, constraint, herd, ISLAND, np.random.default_rng(5)).walk(
+        SEGMENTS, True, lambda: None
     )
 
 
@@ -122,7 +120,7 @@ def test_the_adjoint_equals_differences(name, monkeypatch):
     assert name == "no down electrons" or passage.incidents[:3].all()
     parents = [own.parents for own in passage.checkpoints]
     assert name == "no down electrons" or (np.array(parents) != np.arange(2 * ISLAND)).any()
-    late, early = passage.sensitivities(counted, mean, 1, lambda: None)
+    late, early = passage.sensitivities(Objective(counted, mean, 0.9), 1, lambda: None)
     changes = (
         0.3,
         *(symmetric_part(rng.normal(size=own.shape)) for own in (hamiltonian.one_body, hamiltonian.vectors)),
@@ -144,13 +142,14 @@ def test_the_adjoint_equals_differences(name, monkeypatch):
         for segment, own in enumerate(parents):
             # A child has the weight that it had before, times the relative change of its parent's.
             ours, theirs = (
-                walk.weights[segment]
-                / (walk.weights[segment - 1].reshape(2, -1).mean(axis=1).repeat(ISLAND) if segment else 1)
+                walk.weights[segment - 1].reshape(2, -1).mean(axis=1).repeat(ISLAND)
                 for walk in (passage, there)
             )
-            inherited = inherited * np.divide(theirs, ours, out=np.zeros_like(ours), where=ours > 0)
+            scales = inherited * ours / theirs if segment else inherited
+            weights, before = scales * there.weights[segment], passage.weights[segment]
             excess = there.energies[segment] + moved.energy - trial.energy - mean
-            total += counted[segment] * passage.weights[segment] * inherited * excess
+            total += counted[segment] * (weights * excess - 0.9 * scales * there.controls[segment])
+            inherited = np.divide(weights, before, out=np.zeros_like(before), where=before > 0)
             inherited = inherited[own]
         return total.reshape(2, -1).sum(axis=1)
 
@@ -168,7 +167,9 @@ def test_each_constraint_gives_the_papers_weights(kind):
     propagator, walkers = Propagator(trial, STEP, kind.bias_cap, DOUBLE), scattered_walkers(trial, 8)
     stepper, phases = Stepper(propagator, 8, STEPS), np.linspace(-1.55, 1.55, 8)
     stepper.draw(np.random.default_rng(1))
-    factors = kind(STEP, propagator.offset, 0.0).reweighting(stepper.advance(walkers)[1], phases).factors
+    factors = (
+        kind(STEP, propagator.offset, 0.0).reweighting(stepper.advance(walkers)[1], phases).factors[:, -1]
+    )
     for lane, phase in enumerate(phases):
         columns, plain, phaseless, kept = (
             twin.columns(walkers[lane]),

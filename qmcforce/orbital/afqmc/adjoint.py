@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from qmcforce.kernels.compiling import EntryPoint, kernel
 from qmcforce.kernels.lanes import Array, Number, clear, conjugate, sqrt, squared_modulus, where
+from qmcforce.kernels.lanes.primitives import complex_from
 from qmcforce.kernels.matrices import apply
 from qmcforce.orbital.afqmc.features import pull_back_features
 from qmcforce.orbital.afqmc.products import add_row_products, copy_rows, unpack
@@ -35,7 +36,7 @@ def retrace(
 ) -> None:
     """Φ̄ ← the adjoint before the steps, from that after them. They are taken again, to fill the tape.
 
-    `seeds` (packs, steps, 2) are the adjoints of each step's ln(ratio of overlaps) and ln I.
+    `seeds` (packs, steps, 3) are the adjoints of each step's ln(ratio of overlaps), ln I and control.
     """
     steps = noise.shape[1]
     for pack in range(len(walkers)):
@@ -58,7 +59,7 @@ def retrace(
             unpack(tape.potentials[step], work.square)
             _through_propagator(tables, work, bars, before, tape.terms[step], by_walker, factors.halves[pack])
             bars.potential[len(bars.potential) - 1] = by_ratio
-            _through_potential(tables, transposes, tape, step, seeds[pack, step, 1], bars)
+            _through_potential(tables, transposes, tape, step, seeds[pack, step], noise[pack, step], bars)
             _keep(tape, step, bars, factors, pack)
             # This walker's overlap is below the line in this step's ratio, and above it in the one before.
             by_overlap = seeds[pack, step - 1, 0] - by_ratio if step else -by_ratio
@@ -141,18 +142,21 @@ def _through_potential(
     transposes: Transposes,
     tape: StepTape,
     step: int,
-    by_importance: Number,
+    seeds: Array,
+    noise: Array,
     bars: AdjointWork,
 ) -> None:
     """m̄ = −√τ L·V̄ − Ī u, of which a capped m keeps the part that turns it; and z̄ = biasᵀ m̄."""
-    vectors, features = tables.bias.shape
+    (means, features), vectors, by_importance = tables.bias.shape, len(noise), seeds[1]
     apply(transposes.pairs, bars.potential, vectors, len(bars.potential), bars.means)
     for g in range(vectors):
         bar, mean = -bars.means[g] - by_importance * tape.fields[step, g], tape.means[step, g]
         size = squared_modulus(mean)
         turning = (bar - conjugate(mean) * ((bar * mean).real / size)) * (tables.bias_cap / sqrt(size))
         bars.means[g] = where(size > tables.bias_cap**2, turning, bar)
-    apply(transposes.bias, bars.means, features, vectors, bars.features)
+    for g in range(vectors, means):
+        bars.means[g] = complex_from(0.0, seeds[2].real * noise[g - vectors])
+    apply(transposes.bias, bars.means, features, means, bars.features)
 
 
 @kernel
@@ -160,8 +164,9 @@ def _keep(tape: StepTape, step: int, bars: AdjointWork, factors: AdjointFactors,
     """factors[pack, :, step] = V̄, u*, m̄ and z*."""
     for pair in range(len(bars.potential)):
         factors.potentials[pack, pair, step] = bars.potential[pair]
-    for g in range(len(bars.means)):
+    for g in range(tape.fields.shape[1]):
         factors.fields[pack, g, step] = conjugate(tape.fields[step, g])
+    for g in range(len(bars.means)):
         factors.means[pack, g, step] = bars.means[g]
     for feature in range(len(bars.features)):
         factors.features[pack, feature, step] = conjugate(tape.features[step, feature])

@@ -37,18 +37,17 @@ class IslandSums:
         # Σ x, Σ x² and Σ x w for the density matrix, whose rows would be too many to keep.
         self._density_moments: np.ndarray | float = 0.0
 
-    def add_energies(self, weights: np.ndarray, energies: np.ndarray, counted: np.ndarray) -> None:
-        """A new window. Each is (measurements, islands, walkers)."""
-        weights = weights * counted
-        terms = counted, weights, np.abs(weights), weights * energies, weights * energies**2, 0 * counted
-        self._windows.append(np.transpose([own.real.sum(axis=(0, 2)) for own in terms]))
-
-    def add_derivatives(
-        self, weights: np.ndarray, late: Sequence[Derivatives], early: Sequence[Derivatives]
+    def add_energies(
+        self, weights: np.ndarray, energies: np.ndarray, controls: np.ndarray, counted: np.ndarray
     ) -> None:
-        """For the islands of the last window."""
+        """A new window. Each is (measurements, islands, walkers)."""
+        terms = 1, weights, np.abs(weights), weights * energies - controls, weights * energies**2, 0
+        self._windows.append(np.transpose([np.real(own * counted).sum(axis=(0, 2)) for own in terms]))
+
+    def add_derivatives(self, weights: np.ndarray, parts: Sequence[tuple[Derivatives, ...]]) -> None:
+        """For the islands of the last window, each in a late and an early part."""
         rows = []
-        for weight, first, second in zip(weights, late, early, strict=True):
+        for weight, (first, second) in zip(weights, parts, strict=True):
             rows.append([*(first.slopes + second.slopes), *second.slopes, *(first.dipole + second.dipole)])
             density = first.density + second.density
             self._density_moments += np.array([density, density**2, density * weight])

@@ -16,10 +16,11 @@ from qmcforce.estimates.estimate import Estimate, Part, combine
 from qmcforce.estimates.extrapolation import intercept_coefficients, warn_if_poor_fit
 from qmcforce.estimates.goal import Goal
 from qmcforce.estimates.stopping import Sampled, errors_reached, sample_until
+from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.orbital.afqmc.plan import WalkPlan, depth_and_gap, time_steps
 from qmcforce.orbital.afqmc.source import AuxiliaryWalk
 from qmcforce.orbital.afqmc.trials.base import TrialState
-from qmcforce.orbital.afqmc.window import INCIDENTS, Herd
+from qmcforce.orbital.afqmc.window import INCIDENTS
 from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
@@ -40,7 +41,7 @@ class WalkResult(NamedTuple):
     properties: dict[str, Part]  # the dipole and the density matrix, if the walk was differentiated
     diagnostics: dict[str, Any]
     history: dict[str, np.ndarray]
-    population: tuple[Herd, float] | None  # with its reference energy, unless the projection was free
+    herd: Herd | None  # unless the projection was free
 
 
 class AfqmcCalculation:
@@ -65,7 +66,7 @@ class AfqmcCalculation:
     def run(
         self,
         goal: Goal,
-        population: tuple[Herd, float] | None = None,
+        herd: Herd | None = None,
         stored: Sequence[Tree] = (),
         keep: Callable[[], None] | None = None,
     ) -> WalkResult:
@@ -78,14 +79,14 @@ class AfqmcCalculation:
                 walk = self._walk = AuxiliaryWalk(
                     self._trial, plan, replace(run, seeds=seeds), self._stage, keep or (lambda: None)
                 )
-                walk.restore(stored[index]) if index < len(stored) else walk.equilibrate(population)
+                walk.restore(stored[index]) if index < len(stored) else walk.equilibrate(herd)
                 windows = math.ceil((own.samples or walk.fewest_samples) / walk.samples_per_window)
                 walk.progress.begin(f"sampling at a time step of {plan.step:g}", windows)
                 points.append(sample_until(walk, own, run.team, walk.progress, begun=index < len(stored)))
                 run.progress.close()
                 _warn_of_doubts(points[-1], walk)
                 phases.append(walk.sums.mean_phase()[0])
-                population = walk.herd, walk.reference
+                herd = walk.herd
                 self._finished += [walk.to_tree()] if keep else []
                 self._walk = None
         is_free = run.settings.constraint == "free"
@@ -96,7 +97,7 @@ class AfqmcCalculation:
             warnings.warn(
                 f"Sampling stopped at max_seconds, with errors of {reached}", QMCWarning, stacklevel=2
             )
-        return result._replace(population=None if is_free else population)
+        return result._replace(herd=None if is_free else herd)
 
     def _combined(self, points: list[Estimate]) -> WalkResult:
         plan, settings = self._plans[-1], self._run.settings

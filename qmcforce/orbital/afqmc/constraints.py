@@ -10,8 +10,10 @@ from qmcforce.orbital.afqmc.stepper import Moves
 
 
 class Reweighting(NamedTuple):
-    factors: np.ndarray  # (walkers,) complex in a free projection
-    phases: np.ndarray  # (walkers,) which only ph* keeps
+    factors: (
+        np.ndarray
+    )  # (walkers, steps) on the first weight, after each step. Complex in a free projection.
+    phases: np.ndarray  # (walkers,) at the end. Only ph* keeps them.
     is_capped: np.ndarray  # (walkers, steps)
 
 
@@ -22,17 +24,18 @@ class Constraint:
 
     def __init__(self, step: float, offset: float, reference: float) -> None:
         self.step, self._shift, self.reference = step, step * (reference - offset), reference
-        self.energy_cap = np.inf if self.is_free else np.sqrt(2 / step)
+        self.energy_cap = np.sqrt(2 / step)
 
     def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
-        factors = np.exp((moves.log_ratios + self._shift).sum(axis=1))
-        return Reweighting(factors, phases, np.zeros(moves.log_ratios.shape, bool))
+        factors = np.exp((moves.log_ratios + self._shift).cumsum(axis=1))
+        return Reweighting(factors, phases, np.zeros(factors.shape, bool))
 
-    def _growth(self, moves: Moves) -> tuple[np.ndarray, np.ndarray]:
-        """|ratio × I| over all steps, and where a step's share was capped."""
+    def _growth(self, moves: Moves, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The running product of |ratio × I| and the positive cosines, and where the first was capped."""
         logarithms = moves.log_ratios.real + moves.log_importances.real + self._shift
         limit = self.step * self.energy_cap
-        return np.exp(np.clip(logarithms, -limit, limit).sum(axis=1)), np.abs(logarithms) > limit
+        factors = np.exp(np.clip(logarithms, -limit, limit)) * np.maximum(cosines, 0)
+        return factors.cumprod(axis=1), np.abs(logarithms) > limit
 
 
 class Phaseless(Constraint):
@@ -41,14 +44,12 @@ class Phaseless(Constraint):
     bias_cap, is_free = 1.0, False
 
     def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
-        growth, is_capped = self._growth(moves)
-        return Reweighting(
-            growth * np.maximum(np.cos(moves.log_ratios.imag), 0).prod(axis=1), phases, is_capped
-        )
+        factors, is_capped = self._growth(moves, np.cos(moves.log_ratios.imag))
+        return Reweighting(factors, phases, is_capped)
 
     @staticmethod
     def slopes(moves: Moves, is_capped: np.ndarray) -> np.ndarray:
-        """(walkers, steps, 2): the adjoints of the first two `Moves`, for a sum that is ln(factor)."""
+        """(walkers, steps, 2): the adjoints of the first two `Moves`, for ln(a step's factor)."""
         return np.stack([~is_capped + 1j * np.tan(moves.log_ratios.imag), ~is_capped], axis=-1)
 
 
@@ -58,12 +59,11 @@ class KeptPhase(Constraint):
     bias_cap, is_free = 1.0, False
 
     def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
-        growth, is_capped = self._growth(moves)
         path = phases[:, None] + moves.log_ratios.imag.cumsum(axis=1)
-        real_shares = np.cos(moves.log_importances.imag)
-        is_alive = ((np.abs(path) < np.pi / 2) & (real_shares > 0)).all(axis=1)
-        factors = growth * real_shares.prod(axis=1) * np.cos(path[:, -1]) / np.cos(phases)
-        return Reweighting(factors * is_alive, path[:, -1] * is_alive, is_capped)
+        factors, is_capped = self._growth(
+            moves, np.cos(moves.log_importances.imag) * (np.abs(path) < np.pi / 2)
+        )
+        return Reweighting(factors * np.cos(path) / np.cos(phases)[:, None], path[:, -1], is_capped)
 
 
 CONSTRAINTS = {"phaseless": Phaseless, "ph*": KeptPhase, "free": Constraint}

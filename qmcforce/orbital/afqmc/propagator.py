@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import exprel
 
 from qmcforce.kernels.lanes import Precision
-from qmcforce.orbital.afqmc.tables import StepTables
+from qmcforce.orbital.afqmc.tables import StepTables, Transposes
 from qmcforce.orbital.afqmc.trials.base import TrialAdjoint, TrialState
-from qmcforce.orbital.hamiltonian.operator import packed, right_product, symmetric_part, transformed, unpacked
+from qmcforce.orbital.hamiltonian.operator import packed, pair_orders, symmetric_part, transformed, unpacked
 
 # Smaller elements are set to zero, since their products would be slow subnormal numbers.
 _NEGLIGIBLE = 1e-14
@@ -53,6 +54,10 @@ class Propagator:
         )
         self.tables = precision.rounded(StepTables(halves, pairs, bias, trial.edges, bias_cap, trial.strings))
 
+    @functools.cached_property
+    def transposes(self) -> Transposes:
+        return Transposes(self.tables.pairs.T.copy(), self.tables.bias.T.copy())
+
     def pull_back(self, by_tables: TableAdjoint, adjoint: TrialAdjoint) -> None:
         """Add to `adjoint`."""
         trial, found, root = self.trial, adjoint.hamiltonian, np.sqrt(self.step)
@@ -71,8 +76,7 @@ class Propagator:
             hamiltonian.traces(by_one_body) - root * by_tables.pairs[-1] - by_tables.offset * self._shifts
         )
         found.one_body += by_one_body
-        found.vectors += unpacked(by_tables.pairs[:-1].T * packed(root / (2 - np.eye(size))), size)
-        found.vectors -= symmetric_part(right_product(hamiltonian.vectors, by_one_body))
-        strengths = np.transpose([self._shifts, by_shifts])
-        found.vectors += np.tensordot(strengths, np.array([by_one_body, trial.density]), 1)
+        found.vectors += unpacked(by_tables.pairs[:-1].T * (root / pair_orders(size)))
+        found.add_products(-by_one_body, hamiltonian.vectors)
+        found.add_multiples([self._shifts, by_shifts], [by_one_body, trial.density])
         adjoint.density += hamiltonian.potential(by_shifts)

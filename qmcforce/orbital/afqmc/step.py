@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from qmcforce.kernels.compiling import EntryPoint, kernel
-from qmcforce.kernels.lanes import Array, Number, clear, sqrt, squared_modulus, where
+from qmcforce.kernels.lanes import Array, Number, clear, splat, sqrt, squared_modulus, where
 from qmcforce.kernels.lanes.primitives import complex_from
 from qmcforce.kernels.matrices import apply, invert, reciprocal
 from qmcforce.orbital.afqmc.features import find_features
 from qmcforce.orbital.afqmc.products import add_row_products, copy_rows, unpack
 from qmcforce.orbital.afqmc.tables import (
     CAPPED,
+    CONTROL,
     EXPONENT,
     IMPORTANCE,
     RATIO,
@@ -52,9 +53,12 @@ def take_steps(
 
 @kernel
 def _draw_potential(tables: StepTables, tape: StepTape, slot: int, noise: Array, move: Array) -> None:
-    """V = Σ_g u_g √τ L_g, with u = i x − m and m = √τ⟨L − L̄⟩, and ln I = Σ m (m/2 − i x)."""
-    means, fields, (vectors, features) = tape.means[slot], tape.fields[slot], tables.bias.shape
-    apply(tables.bias, tape.features[slot], vectors, features, means)
+    """V = Σ_g u_g √τ L_g, with u = i x − m and m = √τ⟨L − L̄⟩, and ln I = Σ m (m/2 − i x).
+
+    The control is Re Σ i x n, where n are the means that follow m.
+    """
+    means, fields, vectors = tape.means[slot], tape.fields[slot], len(noise)
+    apply(tables.bias, tape.features[slot], len(means), tables.bias.shape[1], means)
     importance = capped = 0.0
     for g in range(vectors):
         size = squared_modulus(means[g])
@@ -63,6 +67,10 @@ def _draw_potential(tables: StepTables, tape: StepTape, slot: int, noise: Array,
         fields[g] = complex_from(-mean.real, noise[g] - mean.imag)
         importance -= mean * (fields[g] + 0.5 * mean)
         capped += where(is_capped, 1.0, 0.0)
+    control = splat(0.0, noise)
+    for g in range(vectors, len(means)):
+        control -= means[g].imag * noise[g - vectors]
+    move[CONTROL] = control
     potential = tape.potentials[slot]
     apply(tables.pairs, fields, len(potential), vectors, potential)
     move[EXPONENT], move[IMPORTANCE], move[CAPPED] = potential[len(potential) - 1], importance, capped

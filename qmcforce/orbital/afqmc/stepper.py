@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,14 +14,15 @@ from qmcforce.orbital.afqmc.propagator import Propagator, TableAdjoint
 from qmcforce.orbital.afqmc.step import propagate
 from qmcforce.orbital.afqmc.tables import (
     CAPPED,
+    CONTROL,
     EXPONENT,
     IMPORTANCE,
     RATIO,
+    REPORTS,
     AdjointFactors,
     AdjointWork,
     StepTape,
     StepWork,
-    Transposes,
 )
 
 
@@ -29,31 +31,31 @@ class Moves(NamedTuple):
 
     log_ratios: np.ndarray  # of the overlaps with the trial, with the phase between −π and π
     log_importances: np.ndarray
+    controls: np.ndarray
     capped_biases: np.ndarray
 
 
 class Stepper:
-    """Takes so many walkers through so many steps at a time. With `transposes` it can also go back."""
+    """Takes so many walkers through so many steps at a time. It may also be `reversible`."""
 
-    def __init__(
-        self, propagator: Propagator, count: int, steps: int, transposes: Transposes | None = None
-    ) -> None:
+    def __init__(self, propagator: Propagator, count: int, steps: int, reversible: bool = False) -> None:
         tables, precision = propagator.tables, propagator.precision
+        self.propagator = propagator
         self._precision, packs = precision, count // precision.width
         shape = packs, tables.edges[-1], tables.halves.shape[1]
         self._walkers = lanes.zeros("complex", *shape, precision=precision)
-        noise = lanes.zeros("real", packs, steps, len(tables.bias), precision=precision)
+        noise = lanes.zeros("real", packs, steps, tables.pairs.shape[1], precision=precision)
         self.noise = lanes.plain(noise)  # (packs, steps, vectors, lanes), for the caller to fill
-        self._moves = lanes.zeros("complex", packs, steps, 4, precision=precision)
+        self._moves = lanes.zeros("complex", packs, steps, REPORTS, precision=precision)
         work, rest = StepWork.zeros(tables, precision), (self._walkers, noise, self._moves)
         self._forward = tables, work, StepTape.zeros(tables, 1, precision), *rest
         self._reverse: tuple[Any, ...] = ()
-        if transposes is not None:
-            self._seeds = lanes.zeros("complex", packs, steps, 2, precision=precision)
+        if reversible:
+            self._seeds = lanes.zeros("complex", packs, steps, 3, precision=precision)
             self._by_walkers = lanes.zeros("complex", *shape, precision=precision)
             self._factors = AdjointFactors.zeros(tables, packs, steps, precision)
             own = (
-                transposes,
+                propagator.transposes,
                 AdjointWork.zeros(tables, precision),
                 self._seeds,
                 self._by_walkers,
@@ -62,6 +64,7 @@ class Stepper:
             self._reverse = tables, work, StepTape.zeros(tables, steps + 1, precision), *rest, *own
 
     def compile(self, announce: Callable[[], None]) -> None:
+        announce = functools.cache(announce)
         propagate.prepare(self._precision, self._forward, announce)
         if self._reverse:
             retrace.prepare(self._precision, self._reverse, announce)
@@ -76,15 +79,17 @@ class Stepper:
         ratios, exponents = moves[..., RATIO], moves[..., EXPONENT]
         phases = (np.angle(ratios) + exponents.imag + np.pi) % (2 * np.pi) - np.pi
         log_ratios = np.log(np.abs(ratios)) + exponents.real + 1j * phases
-        return self._taken(self._walkers), Moves(log_ratios, moves[..., IMPORTANCE], moves[..., CAPPED].real)
+        return self._taken(self._walkers), Moves(
+            log_ratios, moves[..., IMPORTANCE], moves[..., CONTROL].real, moves[..., CAPPED].real
+        )
 
     def retrace(
         self, walkers: np.ndarray, seeds: np.ndarray, by_ends: np.ndarray, sums: Sequence[TableAdjoint]
     ) -> np.ndarray:
         """The adjoint of `walkers`, from that of what `advance` made of them with this noise.
 
-        `seeds` (walkers, steps, 2) are the adjoints of the first two `Moves`. Equal shares of the walkers add
-        to each of `sums`.
+        `seeds` (walkers, steps, 3) are the adjoints of the first three `Moves`. Equal shares of the walkers
+        add to each of `sums`.
         """
         for values, array in ((walkers, self._walkers), (seeds, self._seeds), (by_ends, self._by_walkers)):
             self._put(values, array)

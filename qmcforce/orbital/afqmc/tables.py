@@ -11,7 +11,7 @@ from qmcforce.kernels.lanes import Array, Precision
 
 TAYLOR_ORDER = 6
 # What a step reports for each walker.
-RATIO, EXPONENT, IMPORTANCE, CAPPED = range(4)
+RATIO, EXPONENT, IMPORTANCE, CAPPED, CONTROL, REPORTS = range(6)
 
 
 class StringTables(NamedTuple):
@@ -36,7 +36,7 @@ class StepTables(NamedTuple):
 
     halves: np.ndarray  # (spins, N, N) half a one-body step, from a spin's own orbitals to the common ones
     pairs: np.ndarray  # (pairs + 1, vectors) the packed L, and last the mean-field shift's negative
-    bias: np.ndarray  # (vectors, features) gives ⟨L − L̄⟩ from a walker's features
+    bias: np.ndarray  # (means, features) gives ⟨L − L̄⟩ from a walker's features, and then any control's rows
     edges: np.ndarray  # (spins + 1,) of each spin's electrons. One spin stands for both.
     bias_cap: float
     strings: StringTables
@@ -67,7 +67,7 @@ class StepTape(NamedTuple):
 
     walkers: Array  # (steps, electrons, N)
     features: Array  # (steps, features)
-    means: Array  # (steps, vectors) before the cap
+    means: Array  # (steps, means) before the cap
     fields: Array  # (steps, vectors)
     potentials: Array  # (steps, pairs + 1)
     terms: Array  # (steps, (order + 1) × electrons, N) of Horner's rule, the last one first
@@ -75,12 +75,12 @@ class StepTape(NamedTuple):
 
     @classmethod
     def zeros(cls, tables: StepTables, depth: int, precision: Precision) -> StepTape:
-        electrons, size, (vectors, features) = tables.edges[-1], tables.halves.shape[1], tables.bias.shape
+        electrons, size, (means, features) = tables.edges[-1], tables.halves.shape[1], tables.bias.shape
         shapes = [
             (electrons, size),
             (features,),
-            (vectors,),
-            (vectors,),
+            (means,),
+            (tables.pairs.shape[1],),
             (len(tables.pairs),),
             ((TAYLOR_ORDER + 1) * electrons, size),
             (electrons, tables.edges[1]),
@@ -109,18 +109,18 @@ class AdjointWork(NamedTuple):
     terms: Array  # ((order + 1) × electrons, N)
     start: Array  # (electrons, N)
     potential: Array  # (pairs + 1,)
-    means: Array  # (vectors,)
+    means: Array  # (means,)
     features: Array  # (features,)
     strings: StringWork
 
     @classmethod
     def zeros(cls, tables: StepTables, precision: Precision) -> AdjointWork:
-        electrons, size, (vectors, features) = tables.edges[-1], tables.halves.shape[1], tables.bias.shape
+        electrons, size, (means, features) = tables.edges[-1], tables.halves.shape[1], tables.bias.shape
         shapes = [
             ((TAYLOR_ORDER + 1) * electrons, size),
             (electrons, size),
             (len(tables.pairs),),
-            (vectors,),
+            (means,),
             (features,),
         ]
         arrays = (lanes.zeros("complex", *shape, precision=precision) for shape in shapes)
@@ -132,14 +132,14 @@ class AdjointFactors(NamedTuple):
 
     potentials: Array  # (packs, pairs + 1, steps), to multiply by the next
     fields: Array  # (packs, vectors, steps) conjugated, so that a real product gives the real part
-    means: Array  # (packs, vectors, steps), to multiply by the next
+    means: Array  # (packs, means, steps), to multiply by the next
     features: Array  # (packs, features, steps) conjugated
     halves: Array  # (packs, spins, N, N)
     coefficients: Array  # (packs, up strings, down strings)
 
     @classmethod
     def zeros(cls, tables: StepTables, packs: int, steps: int, precision: Precision) -> AdjointFactors:
-        vectors, features = tables.bias.shape
-        shapes = [(rows, steps) for rows in (len(tables.pairs), vectors, vectors, features)]
+        means, features = tables.bias.shape
+        shapes = [(rows, steps) for rows in (*tables.pairs.shape, means, features)]
         shapes += [tables.halves.shape, tables.strings.coefficients.shape]
         return cls(*(lanes.zeros("complex", packs, *shape, precision=precision) for shape in shapes))

@@ -67,7 +67,7 @@ def molecular_integrals(
     hamiltonian = OrbitalHamiltonian(
         float(mol.energy_nuc()),
         scf.hf.get_hcore(mol),
-        unpacked(vectors, mol.nao),
+        unpacked(vectors),
         (system.n_up, system.n_down),
     )
     return AtomicIntegrals(hamiltonian, mol.intor_symmetric("int1e_ovlp"), chosen)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from pyscf import lib
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,11 +97,16 @@ def symmetric_part(matrices: np.ndarray) -> np.ndarray:
 
 def packed(matrices: np.ndarray) -> np.ndarray:
     """The lower triangles, row by row, as PySCF has them."""
-    rows, columns = np.tril_indices(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    size = matrices.shape[-1]
+    return lib.pack_tril(np.ascontiguousarray(matrices, float).reshape(-1, size, size)).reshape(
+        *matrices.shape[:-2], -1
+    )
 
 
-def unpacked(triangles: np.ndarray, size: int) -> np.ndarray:
-    indices = np.arange(size)
-    larger, smaller = np.maximum.outer(indices, indices), np.minimum.outer(indices, indices)
-    return np.take(triangles, larger * (larger + 1) // 2 + smaller, axis=-1)
+def pair_orders(size: int) -> np.ndarray:
+    """How many elements each of a packed matrix stands for."""
+    return packed(2 - np.eye(size))
+
+
+def unpacked(triangles: np.ndarray) -> np.ndarray:
+    return lib.unpack_tril(np.ascontiguousarray(triangles, float))

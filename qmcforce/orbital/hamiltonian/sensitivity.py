@@ -6,17 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from qmcforce.orbital.hamiltonian.operator import (
     OrbitalHamiltonian,
     density_of,
-    right_product,
+    packed,
+    pair_orders,
     symmetric_part,
     transformed,
+    unpacked,
 )
 
 # Vectors whose combination is smaller than this share of the largest are taken to be dependent.
 _DEPENDENT = 1e-15
+_NUMBERS_AT_ONCE = 40_000
 
 
 @dataclass(eq=False)
@@ -56,21 +60,25 @@ class Sensitivity:
         """Those of Σ_spin tr(weight · Fock matrix), with the orbitals held. The weights are symmetric."""
         density, total = density_of(determinant), np.sum(weights, axis=0)
         self.one_body += total
-        strengths = np.transpose([hamiltonian.traces(density), hamiltonian.traces(total)])
-        self.vectors += np.tensordot(strengths, np.array([total, density]), 1)
+        self.add_multiples([hamiltonian.traces(density), hamiltonian.traces(total)], [total, density])
         for occupied, weight in zip(determinant, weights, strict=True):
-            exchange = right_product(weight @ hamiltonian.applied_to(occupied), occupied.T)
-            self.vectors -= exchange
-            self.vectors -= exchange.mT
+            self.add_products(occupied, -2 * hamiltonian.applied_to(occupied).mT @ weight)
 
-    def add_energy(
-        self, hamiltonian: OrbitalHamiltonian, determinant: Sequence[np.ndarray], weight: float
-    ) -> None:
-        """Those of a determinant's energy, with its orbitals held."""
-        halves = [own @ own.T * (weight / len(determinant)) for own in determinant]
-        self.constant += weight
-        self.one_body += np.sum(halves, axis=0)
-        self.add_fock(hamiltonian, determinant, halves)
+    def add_multiples(self, strengths: Sequence[np.ndarray], matrices: Sequence[np.ndarray]) -> None:
+        """vectors[g] += Σ_k strength_k[g] · matrix_k."""
+        rows = np.reshape(matrices, (len(matrices), -1))
+        _add_product(self.vectors, np.transpose(strengths), rows)
+
+    def add_products(self, left: np.ndarray, rights: np.ndarray) -> None:
+        """vectors[g] += the symmetric part of left · rights[g]."""
+        for own in self._in_parts():
+            product = (left / 2) @ rights[own]
+            self.vectors[own] += product + product.mT
+
+    def _in_parts(self) -> list[slice]:
+        """Temporary arrays of that size stay in the cache."""
+        length = max(_NUMBERS_AT_ONCE // self.one_body.size, 1)
+        return [slice(start, start + length) for start in range(0, len(self.vectors), length)]
 
     def by_orbitals(self, hamiltonian: OrbitalHamiltonian) -> np.ndarray:
         """X, such that dE = Σ X_pq U_pq when the Hamiltonian's orbitals change by dC = C U."""
@@ -95,6 +103,11 @@ class Sensitivity:
         return found
 
 
+def _add_product(matrices: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
+    """Flattened matrices += left · right, with no temporary array."""
+    dgemm(1.0, right.T, left.T, 1.0, matrices.reshape(len(matrices), -1).T, overwrite_c=True)
+
+
 class VectorGauge:
     """Mixing the vectors by an orthogonal matrix changes no energy, but it does change a sampled one.
 
@@ -103,15 +116,14 @@ class VectorGauge:
     """
 
     def __init__(self, hamiltonian: OrbitalHamiltonian) -> None:
-        rows = hamiltonian.vectors.reshape(len(hamiltonian.vectors), hamiltonian.size**2)
-        sizes, self._axes = np.linalg.eigh(rows @ rows.T)
-        self._rows = rows
+        self._rows = packed(hamiltonian.vectors)
+        self._duals = self._rows * pair_orders(hamiltonian.size)
+        sizes, self._axes = np.linalg.eigh(self._rows @ self._duals.T)
         sums = sizes[:, None] + sizes
-        self._inverses = np.divide(
-            1, sums, out=np.zeros_like(sums), where=sums > _DEPENDENT * sums.max(initial=0)
-        )
+        self._inverses = np.divide(1, sums, out=np.zeros_like(sums), where=sums > _DEPENDENT * sums.max())
 
     def fix(self, sensitivity: Sensitivity) -> None:
-        products = transformed(sensitivity.vectors.reshape(self._rows.shape) @ self._rows.T, self._axes)
-        turn = transformed((products - products.T) * self._inverses, self._axes.T)
-        sensitivity.vectors -= (turn @ self._rows).reshape(sensitivity.vectors.shape)
+        rows = packed(sensitivity.vectors)
+        products = transformed(rows @ self._duals.T, self._axes)
+        rows -= transformed((products - products.T) * self._inverses, self._axes.T) @ self._rows
+        sensitivity.vectors = unpacked(rows)

@@ -110,17 +110,16 @@ def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiate
             progress.phase(f"{choice.name} trial state")
             frame = space.frame
             bases = np.array([polar(frame.T @ own)[0] for own in last.bases]) if last else None
-            trial, population, stage = choice.make(space.hamiltonian, team, bases), None, None
-            if last and last.population and bases is not None:
-                herd, reference = last.population
-                walkers = rewritten(herd.walkers, bases, trial)
-                population = None if walkers is None else (herd._replace(walkers=walkers), reference)
+            trial, herd, stage = choice.make(space.hamiltonian, team, bases), None, None
+            if last and last.herd and bases is not None:
+                walkers = rewritten(last.herd.walkers, bases, trial)
+                herd = None if walkers is None else last.herd._replace(walkers=walkers)
             if differentiates:
                 trial.prepare_response()
                 stage = LastStage(space, settings.compute_forces, team, progress)
             calculation = AfqmcCalculation(space.hamiltonian, trial, run, stage)
         prepared = time.perf_counter()
-        found = calculation.run(Goal.from_settings(settings, len(system.symbols)), population)
+        found = calculation.run(Goal.from_settings(settings, len(system.symbols)), herd)
     finally:
         progress.close()
 
@@ -128,9 +127,7 @@ def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiate
     results["energy_approximation"] += ", finite-basis"
     geometry = system.identity(), system.positions, system.cell
     properties = _properties(found, stage) if stage else {}
-    state = OrbitalState(
-        *geometry, record, space.field, frame @ spin_bases(trial), found.population, properties
-    )
+    state = OrbitalState(*geometry, record, space.field, frame @ spin_bases(trial), found.herd, properties)
     electrons = sum(size.electrons)
     expected = Expectation(
         "that of the trial state", trial.energy, electrons * _MOST_CORRELATION, electrons * _MOST_EXCESS

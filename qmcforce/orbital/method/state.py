@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from qmcforce.meanfield import MeanField
-from qmcforce.orbital.afqmc.window import Herd
+from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.runtime.parallel import Team
 from qmcforce.seams import State
 from qmcforce.store.tree import Tree
@@ -22,7 +22,7 @@ class OrbitalState(State):
     recipe: dict[str, Any]  # the mean field, the core, the twist and the trial that it was made with
     field: MeanField
     bases: np.ndarray  # (spins, functions, N) in which the walkers are written: see `ActiveSpace.frame`
-    population: tuple[Herd, float] | None  # this rank's walkers, and their reference energy
+    herd: Herd | None  # this rank's walkers
     properties: dict[str, Any]  # the results that wait until they are asked for
 
     @property
@@ -38,7 +38,6 @@ class OrbitalState(State):
         return self.box
 
     def to_tree(self, team: Team) -> Tree:
-        herd, reference = self.population or (None, 0.0)
         return {
             "identity": self.identity,
             "positions": self.positions,
@@ -46,14 +45,13 @@ class OrbitalState(State):
             "recipe": self.recipe,
             "mean_field": self.field.to_tree(),
             "bases": self.bases,
-            "herd": None if herd is None else herd.to_tree(team),
-            "reference_energy": reference,
+            "herd": None if self.herd is None else self.herd.to_tree(team),
             "properties": self.properties,
         }
 
     @classmethod
     def from_tree(cls, tree: Tree, team: Team) -> OrbitalState:
-        population = tree["herd"] and (Herd.from_tree(tree["herd"], team), tree["reference_energy"])
+        herd = tree["herd"] and Herd.from_tree(tree["herd"], team)
         field = MeanField.from_tree(tree["mean_field"])
         geometry = tree["identity"], tree["positions"], tree["cell"]
-        return cls(*geometry, tree["recipe"], field, tree["bases"], population, tree["properties"])
+        return cls(*geometry, tree["recipe"], field, tree["bases"], herd, tree["properties"])

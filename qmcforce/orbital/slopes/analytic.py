@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from qmcforce.meanfield.derivatives import moving_basis_slopes
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace
 from qmcforce.orbital.hamiltonian.integrals import ShellIntegrals
-from qmcforce.orbital.hamiltonian.operator import packed, symmetric_part, transformed
+from qmcforce.orbital.hamiltonian.operator import packed, pair_orders, symmetric_part, transformed, unpacked
 from qmcforce.orbital.hamiltonian.sensitivity import Sensitivity
 
 
@@ -25,8 +25,8 @@ class IntegralSlopes:
         self._first, self._second = (own[space.pivots] for own in np.tril_indices(mol.nao))
         self._homes = np.repeat(np.eye(mol.natm), space.system.functions_by_atom, axis=0)
         self._inverse = solve_triangular(space.factor, np.eye(len(space.factor)), lower=True)
-        # A pair of two different functions stands for both of its orders.
-        self._orders = packed(2 - np.eye(mol.nao))
+        self._orders = pair_orders(mol.nao)
+        self._duals = packed(space.whole.vectors) * self._orders
         with lib.with_omp_threads(1):
             of_atom = rhf_gradients.Gradients(scf.hf.RHF(mol)).hcore_generator(mol)
             self._one_body = np.array([of_atom(atom) for atom in range(mol.natm)])
@@ -41,15 +41,15 @@ class IntegralSlopes:
         gradient = relaxed.constant * self._nuclei - np.tensordot(self._overlap, weighted) / 2
         gradient += np.tensordot(self._one_body, transformed(relaxed.one_body, back))
 
-        products = np.tensordot(relaxed.vectors, whole.vectors, ([1, 2], [1, 2]))
-        among_pivots = transformed(symmetric_part(products), self._inverse) / 4
-        weights = np.tensordot(self._inverse.T, transformed(relaxed.vectors, back), 1)
-        weights[:, self._first, self._second] -= among_pivots
-        weights[:, self._second, self._first] -= among_pivots
+        products, pivots = packed(relaxed.vectors) @ self._duals.T, self._space.pivots
+        weights = self._inverse.T @ packed(transformed(relaxed.vectors, back))
+        weights[:, pivots] -= transformed(symmetric_part(products), self._inverse) / (
+            2 * self._orders[pivots]
+        )
 
         # A function moves with its nucleus, against the gradient by the electron's place.
-        by_function = -2 * np.einsum("xPmn,Pmn->Pmx", self._by_function, weights)
-        by_first = -np.einsum("xPk,Pk->Px", self._by_pivot, packed(weights) * self._orders)
+        by_function = -2 * np.moveaxis(np.vecdot(self._by_function, unpacked(weights)), 0, -1)
+        by_first = -np.vecdot(self._by_pivot, weights * self._orders).T
         # Moving all four functions changes nothing.
         by_second = -by_first - by_function.sum(axis=1)
         gradient += self._homes.T @ by_function.sum(axis=0)

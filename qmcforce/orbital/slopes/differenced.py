@@ -16,7 +16,7 @@ from scipy.linalg import block_diag, polar
 
 from qmcforce.errors import QMCWarning, RunError
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace
-from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian, packed
+from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian, packed, pair_orders
 from qmcforce.orbital.hamiltonian.sensitivity import Sensitivity
 from qmcforce.runtime.parallel import Team
 from qmcforce.system import System
@@ -32,7 +32,7 @@ class DifferencedSlopes:
         # The last atom's slopes follow from the others', since a translation changes nothing.
         self._n_moves = system.positions.size - 3
         self._count = self._n_moves + 6 * system.periodic
-        self._orders = packed(2 - np.eye(space.hamiltonian.size))
+        self._orders = pair_orders(space.hamiltonian.size)
         self._width = 1 + (1 + len(space.hamiltonian.vectors)) * len(self._orders)
         rows = team.share_out([partial(self._slopes_along, index) for index in range(self._count)])
         self._table = np.reshape(rows, (self._count, self._width))

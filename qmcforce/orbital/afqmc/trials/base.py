@@ -18,6 +18,7 @@ class TrialAdjoint:
 
     hamiltonian: Sensitivity
     orbitals: np.ndarray
+    focks: np.ndarray  # of a determinant, in each spin's own orbitals
     bias: np.ndarray
     density: np.ndarray
     coefficients: np.ndarray
@@ -34,7 +35,8 @@ class TrialState(abc.ABC):
     counts: tuple[int, ...]  # the electrons of each of those spins
     energy: float
     density: np.ndarray  # (N, N) of both spins
-    bias: np.ndarray  # (vectors, features) gives ⟨L⟩ less its value in the trial: see `find_features`
+    # (vectors, features) gives ⟨L⟩ less its value in the trial. The rows of a `NoiseControl` may follow.
+    bias: np.ndarray
     strings: StringTables
 
     @property
@@ -46,7 +48,7 @@ class TrialState(abc.ABC):
         return np.tile(first, (count, 1, 1))
 
     def zero_adjoint(self) -> TrialAdjoint:
-        arrays = self.orbitals, self.bias, self.density, self.strings.coefficients
+        arrays = self.orbitals, self.orbitals, self.bias, self.density, self.strings.coefficients
         return TrialAdjoint(Sensitivity.zero(self.hamiltonian), *(np.zeros(own.shape) for own in arrays))
 
     @abc.abstractmethod

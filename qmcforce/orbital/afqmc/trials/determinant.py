@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,6 +10,7 @@ from scipy.linalg import expm
 from qmcforce.errors import RunError
 from qmcforce.orbital.afqmc.tables import StringTables
 from qmcforce.orbital.afqmc.trials.base import TrialAdjoint, TrialState
+from qmcforce.orbital.afqmc.trials.control import AmplitudeLayout, NoiseControl
 from qmcforce.orbital.hamiltonian.operator import (
     OrbitalHamiltonian,
     density_of,
@@ -33,42 +33,30 @@ class DeterminantTrial(TrialState):
     def __init__(self, hamiltonian: OrbitalHamiltonian, orbitals: np.ndarray | None = None) -> None:
         self.hamiltonian, self.basis = hamiltonian, np.eye(hamiltonian.size)
         self.counts = hamiltonian.counts if orbitals is None else hamiltonian.electrons
+        self.name = "uhf" if orbitals is not None else "rhf" if len(self.counts) == 1 else "rohf"
         self.orbitals = np.array([self.basis] * len(self.counts)) if orbitals is None else orbitals
         self._filled = [own[:, :n] for own, n in zip(self.orbitals, self.counts, strict=True)]
         self._empty = [own[:, n:] for own, n in zip(self.orbitals, self.counts, strict=True)]
-        self._focks, self._copies = hamiltonian.focks(self._filled), 2 // len(self.counts)
+        self._focks = hamiltonian.focks(self._filled)
         self.energy, self.density = hamiltonian.energy_of(self._filled, self._focks), density_of(self._filled)
 
-        sides = list(zip(self._filled, self._empty, self._focks, strict=True))
-        ends = np.cumsum([0, *(filled.shape[1] * empty.shape[1] for filled, empty, _ in sides)])
-        self._parts = [slice(*own) for own in itertools.pairwise(ends)]
-        self._linear = self._copies * np.concatenate([(o.T @ fock @ v).ravel() for o, v, fock in sides])
-        blocks = [right_product(hamiltonian.applied_to(o).mT, v) for o, v, _ in sides]
-        self._charges = np.hstack([own.reshape(len(own), own[0].size) for own in blocks])
-        self._quadratic = self._with_exchange(self._charges.T @ self._charges)
-        self.bias = np.pad(self._copies * self._charges, [(0, 0), (0, 1)])
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return "rhf" if len(self.counts) == 1 else "rohf"
-
-    def _with_exchange(self, coulomb: np.ndarray) -> np.ndarray:
-        """From (ia|jb), the second derivatives of the local energy. The map is its own adjoint."""
-        total = self._copies**2 * coulomb
-        for part, n in zip(self._parts, self.counts, strict=True):
-            block = coulomb[part, part]
-            swapped = block.reshape((n, self.hamiltonian.size - n) * 2).swapaxes(1, 3)
-            total[part, part] -= self._copies * swapped.reshape(block.shape)
-        return total
+        layout = self._layout = AmplitudeLayout(self.counts, hamiltonian.size)
+        focks = self.orbitals.mT @ self._focks @ self.orbitals
+        blocks = [fock[None, :n, n:] for fock, n in zip(focks, self.counts, strict=True)]
+        self._linear = layout.copies * layout.joined(blocks)[0]
+        pairs = zip(self._filled, self._empty, strict=True)
+        self._charges = layout.joined([hamiltonian.applied_to(filled).mT @ empty for filled, empty in pairs])
+        self._quadratic = layout.with_exchange(self._charges.T @ self._charges)
+        self._control = NoiseControl(layout, self._charges, focks)
+        self.bias = np.pad(np.vstack([layout.copies * self._charges, self._control.rows]), [(0, 0), (0, 1)])
 
     def _blocks(self, walkers: np.ndarray) -> list[np.ndarray]:
         return [walkers[:, first : first + n, n:] for first, n in zip(self.edges, self.counts, strict=False)]
 
     def _amplitudes(self, walkers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Θ's real and imaginary parts, one row for each walker, and their products with the matrix."""
-        rows = np.hstack([own.reshape(len(own), own[0].size) for own in self._blocks(walkers)])
-        parts = np.concatenate([rows.real, rows.imag], dtype=float)
-        shape = (2, *rows.shape)
+        rows = self._layout.joined(self._blocks(walkers))
+        parts, shape = np.concatenate([rows.real, rows.imag], dtype=float), (2, *rows.shape)
         return parts.reshape(shape), (parts @ self._quadratic).reshape(shape)
 
     def excess_energies(self, walkers: np.ndarray) -> np.ndarray:
@@ -78,72 +66,64 @@ class DeterminantTrial(TrialState):
 
     def pull_back_excess(self, walkers: np.ndarray, weights: np.ndarray, adjoint: TrialAdjoint) -> np.ndarray:
         (real, imaginary), (by_real, by_imaginary) = self._amplitudes(walkers)
+        layout, by_walkers = self._layout, np.zeros_like(walkers)
         by_rows = weights[:, None] * (self._linear + by_real + 1j * by_imaginary)
-        by_walkers = np.zeros_like(walkers)
-        for block, part in zip(self._blocks(by_walkers), self._parts, strict=True):
-            block[...] = by_rows[:, part].reshape(block.shape)
-        second_moment = (real.T * weights) @ real - (imaginary.T * weights) @ imaginary
-        adjoint.bias[:, :-1] += self._charges @ self._with_exchange(second_moment) / self._copies
-        self._pull_back_focks(self._copies * weights @ real, adjoint)
+        for block, bar in zip(self._blocks(by_walkers), layout.split(by_rows), strict=True):
+            block[...] = bar
+        real, imaginary = (own * np.sqrt(weights)[:, None] for own in (real, imaginary))
+        by_coulomb = layout.with_exchange(real.T @ real - imaginary.T @ imaginary)
+        adjoint.bias[: len(self._charges), :-1] += self._charges @ by_coulomb / layout.copies
+        by_linear = layout.split(layout.copies * np.sqrt(weights)[None] @ real)
+        for by_fock, bar, n in zip(adjoint.focks, by_linear, self.counts, strict=True):
+            by_fock[:n, n:] += bar[0]
         return by_walkers
-
-    def _pull_back_focks(self, by_linear: np.ndarray, adjoint: TrialAdjoint) -> None:
-        weights = []
-        for spin, (filled, empty, n) in enumerate(zip(self._filled, self._empty, self.counts, strict=True)):
-            bar = by_linear[self._parts[spin]].reshape(n, empty.shape[1])
-            weights.append(symmetric_part(filled @ bar @ empty.T))
-            adjoint.orbitals[spin] += self._focks[spin] @ np.hstack([empty @ bar.T, filled @ bar])
-        adjoint.hamiltonian.add_fock(self.hamiltonian, self._filled, weights)
-        self._pull_back_fields(weights, adjoint)
-
-    def _pull_back_fields(self, weights: Sequence[np.ndarray], adjoint: TrialAdjoint) -> None:
-        """How the orbitals act through the Fock matrices. These orbitals cannot turn."""
 
     def prepare_response(self) -> None:
         """The last stage sees to it."""
 
     def sensitivity(self, adjoint: TrialAdjoint) -> Sensitivity:
-        found = adjoint.hamiltonian
-        for filled, empty, bar in zip(self._filled, self._empty, self._by_charges(adjoint), strict=True):
-            found.vectors += symmetric_part(filled @ right_product(bar, empty.T))
-        found.add_energy(self.hamiltonian, self._filled, adjoint.energy)
+        found, (by_bias, by_control) = adjoint.hamiltonian, np.split(adjoint.bias[:, :-1], 2)
+        through_control = self._control.pull_back(by_control, adjoint.focks)
+        by_charges = self._layout.split(self._layout.copies * by_bias + through_control)
+        for filled, empty, bar in zip(self._filled, self._empty, by_charges, strict=True):
+            found.add_products(filled, right_product(bar, empty.T))
+        weights = symmetric_part(self.orbitals @ adjoint.focks @ self.orbitals.mT)
+        self._add_response(adjoint, by_charges, weights)
+        # The energy is half that in h and half that in the Fock matrices.
+        halves = np.array([own @ own.T for own in self._filled]) * (adjoint.energy / len(self.counts))
+        found.constant += adjoint.energy
+        found.one_body += halves.sum(axis=0)
+        found.add_fock(self.hamiltonian, self._filled, weights + halves)
         return found
 
-    def _by_charges(self, adjoint: TrialAdjoint) -> list[np.ndarray]:
-        """(vectors, filled, empty) for each spin."""
-        size, count = self.hamiltonian.size, len(adjoint.bias)
-        pairs = zip(self._parts, self.counts, strict=True)
-        return [self._copies * adjoint.bias[:, part].reshape(count, n, size - n) for part, n in pairs]
+    def _add_response(
+        self, adjoint: TrialAdjoint, by_charges: Sequence[np.ndarray], weights: np.ndarray
+    ) -> None:
+        """Of the orbitals. `weights` are the adjoints of the Fock matrices in the common basis."""
 
 
 class UnrestrictedTrial(DeterminantTrial):
     """Each spin has the orbitals that minimise the energy, so they follow the Hamiltonian on their own."""
 
-    name = "uhf"
-
-    def _pull_back_fields(self, weights: Sequence[np.ndarray], adjoint: TrialAdjoint) -> None:
-        hamiltonian = self.hamiltonian
-        adjoint.density += hamiltonian.potential(hamiltonian.traces(np.sum(weights, axis=0)))
-        for by_orbitals, filled, weight in zip(adjoint.orbitals, self._filled, weights, strict=True):
-            inner = weight @ hamiltonian.applied_to(filled)
-            by_orbitals[:, : filled.shape[1]] -= 2 * np.tensordot(
-                hamiltonian.vectors, inner, ([0, 1], [0, 1])
-            )
-
     def prepare_response(self) -> None:
         self._conditions = _conditions(self.hamiltonian, self.orbitals)
         self._inverse = stiff_inverse(self._conditions.hessian())
 
-    def sensitivity(self, adjoint: TrialAdjoint) -> Sensitivity:
-        sides = zip(adjoint.orbitals, self._filled, self._empty, self._by_charges(adjoint), strict=True)
-        for by_orbitals, filled, empty, bar in sides:
-            turned = np.concatenate([empty @ bar.mT, filled @ bar], axis=2)
-            by_orbitals += np.tensordot(self.hamiltonian.vectors, turned, ([0, 1], [0, 1]))
-            by_orbitals[:, : filled.shape[1]] += 2 * symmetric_part(adjoint.density) @ filled
-        gradient = self._conditions.by_rotations(list(self.orbitals.mT @ adjoint.orbitals))
-        found = super().sensitivity(adjoint)
-        self._conditions.add_multipliers(found, -self._inverse @ gradient)
-        return found
+    def _add_response(
+        self, adjoint: TrialAdjoint, by_charges: Sequence[np.ndarray], weights: np.ndarray
+    ) -> None:
+        hamiltonian = self.hamiltonian
+        by_density = adjoint.density + hamiltonian.potential(hamiltonian.traces(weights.sum(axis=0)))
+        by_orbitals = adjoint.orbitals + 2 * self._focks @ weights @ self.orbitals
+        sides = zip(by_orbitals, self._filled, self._empty, by_charges, weights, strict=True)
+        for by_own, filled, empty, bar, weight in sides:
+            by_filled = empty @ bar.mT - 2 * weight @ hamiltonian.applied_to(filled)
+            by_own += np.tensordot(
+                hamiltonian.vectors, np.concatenate([by_filled, filled @ bar], 2), ([0, 1], [0, 1])
+            )
+            by_own[:, : filled.shape[1]] += 2 * by_density @ filled
+        gradient = self._conditions.by_rotations(list(self.orbitals.mT @ by_orbitals))
+        self._conditions.add_multipliers(adjoint.hamiltonian, -self._inverse @ gradient)
 
 
 def _conditions(hamiltonian: OrbitalHamiltonian, orbitals: np.ndarray) -> HartreeFockConditions:

@@ -58,7 +58,7 @@ def _rows(blocks: np.ndarray) -> np.ndarray:
 
 
 class ExpansionEnergy:
-    """`operators` are the rows of h and of each L that the trial reaches. `walkers` are those of each spin."""
+    """`operators` are the rows of h and of each L that the trial reaches. `walkers` are by spin."""
 
     def __init__(
         self,
