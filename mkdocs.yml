@@ -25,6 +25,7 @@ nav:
   - How to:
       - how-to/choose-a-method.md
       - how-to/backflow.md
+      - how-to/afqmc.md
       - how-to/molecules.md
       - how-to/energy-differences.md
       - how-to/structures.md
@@ -59,6 +60,8 @@ nav:
       - theory/response.md
       - theory/projection.md
       - theory/unbiased.md
+      - theory/orbital-space.md
+      - theory/afqmc.md
       - theory/dynamics.md
       - theory/stationary.md
   - Evidence:
@@ -68,6 +71,7 @@ nav:
       - evidence/hydrogen.md
       - evidence/backflow.md
       - evidence/unbiased.md
+      - evidence/afqmc.md
       - evidence/performance.md
   - Development:
       - development/architecture.md

@@ -56,7 +56,7 @@ def main() -> None:
             peer = theirs(name)
         print(
             f"{name}: ipie {peer:.0f} µs, ours {plain:.1f} µs, which is {plain / peer:.3f} of it "
-            f"({double / peer:.3f} in double precision). Forces cost {with_forces / plain:.2f} times as much. "
+            f"({double / peer:.3f} in double precision). Forces cost {with_forces / plain:.2f} times that. "
             f"Peak memory so far {peak:.2f} GB",
             flush=True,
         )

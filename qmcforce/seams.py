@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from qmcforce.errors import InputError
 from qmcforce.estimates.plausibility import Expectation
 from qmcforce.runtime.files import PathLike
 from qmcforce.runtime.parallel import Team
@@ -69,6 +70,23 @@ class Outcome:
     history: dict[str, np.ndarray] = field(default_factory=dict)  # curves, for the report
 
 
+class Task(NamedTuple):
+    """A Hamiltonian that has no atoms."""
+
+    text: str  # of its file
+    name: str  # for messages
+    stored: Any  # the `Solution.progress` to go on from, or None
+    # If there is an output, all ranks call it often, with a function that gives the progress so far.
+    keep: Callable[[Callable[[], Any]], None] | None
+
+
+class Solution(NamedTuple):
+    results: dict[str, Any]  # these three are as in an `Outcome`
+    diagnostics: dict[str, Any]
+    history: dict[str, np.ndarray]
+    progress: Any  # trees or lists of them. Their keys are a file format.
+
+
 class Exchange(Protocol):
     """Wavefunctions from and for other programs."""
 
@@ -102,6 +120,10 @@ class Method(Protocol):
     def load(self, tree: Tree, run: Run) -> State:
         """From `State.to_tree`, which may have been called with other numbers of threads and ranks."""
 
+    def solve(self, task: Task, run: Run) -> Solution:
+        """Only the orbital-space methods are asked."""
+        raise InputError(f"method={run.settings.method!r} needs atoms")
+
     def dipole(self, state: Any, run: Run) -> dict[str, Any]:
         """If it `has_dipole`: a molecule's `dipole`, `dipole_error` and `dipole_approximation`.
 
@@ -111,7 +133,7 @@ class Method(Protocol):
 
     def density_matrix(self, state: Any, run: Run) -> dict[str, Any]:
         """If it `has_density_matrix`: as `dipole`, for that of one electron in the atomic basis."""
-        raise NotImplementedError
+        raise InputError(f"method={run.settings.method!r} gives no density matrix")
 
     def magnetic_moment(self, state: Any) -> float:
         """N↑ − N↓. One rank may ask alone."""

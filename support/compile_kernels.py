@@ -10,7 +10,7 @@ import warnings
 from functools import partial
 
 from qmcforce.calculators import QMC
-from qmcforce.cli.compile import compile_variant
+from qmcforce.cli.compile import compile_afqmc, compile_variant
 from qmcforce.errors import QMCWarning
 from support.foreign_files import stretched_h2
 
@@ -34,7 +34,8 @@ VARIANTS = {
     | {"backflow": partial(compile_variant, observables=True, method="dmc", backflow=True)},
     "complex": _BOTH
     | _OBSERVABLES
-    | {"backflow": partial(compile_variant, precision="double", backflow=True)},
+    | {"backflow": partial(compile_variant, precision="double", backflow=True)}
+    | {"afqmc": lambda numbers: [compile_afqmc(precision) for precision in ("single", "double")]},
 }
 
 if __name__ == "__main__":

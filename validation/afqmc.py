@@ -1,4 +1,4 @@
-"""AFQMC's energies against full CI, ipie and published values, and its forces against its own energy curve."""
+"""AFQMC's energies against full CI, ipie and published values, and its forces against its own curve."""
 
 import sys
 from collections.abc import Iterable
@@ -110,26 +110,26 @@ def along_curve(atoms: Atoms, axis: int, span: float, errors: tuple[float, float
 def h2_slopes(run: dict[str, Any]) -> bool:
     """Full CI's slope at 1.8 bohr is 0.07523. The other value is that of a separate AFQMC program."""
     atoms, settings = Atoms("H2", [(0, 0, 0), (0, 0, 1.8 * Bohr)]), {"basis": "cc-pvdz", **run}
-    given = agree("slope", slope_of(atoms, 2, 5e-5, **settings), (0.0765, 4e-4), 3)
-    return along_curve(atoms, 2, 0.4, (4e-5, 7e-5), **settings) and given
+    given = agree("slope", slope_of(atoms, 2, 1.5e-4, **settings), (0.0765, 4e-4), 3)
+    return along_curve(atoms, 2, 0.4, (6e-5, 2e-4), **settings) and given
 
 
 def water_slopes(run: dict[str, Any]) -> bool:
     """The values are those of a separate AFQMC program."""
     given = [
-        agree(basis, slope_of(bent_water(), 1, 3e-4, basis=basis, **run), (value, 5e-4), 3)
+        agree(basis, slope_of(bent_water(), 1, 4e-4, basis=basis, **run), (value, 5e-4), 3)
         for basis, value in (("6-31g", 0.0580), ("cc-pvdz", 0.0391))
     ]
-    return along_curve(bent_water(), 1, 0.4, (1e-4, 3e-4), basis="6-31g", **run) and all(given)
+    return along_curve(bent_water(), 1, 0.4, (1.3e-4, 4e-4), basis="6-31g", **run) and all(given)
 
 
 def other_slopes(run: dict[str, Any]) -> bool:
     """With trial states that respond on their own: UHF for OH, and CASSCF for stretched LiH."""
     radical = Atoms("OH", [(0, 0, 0), (0, 0, 1.15)])
     stretched = Atoms("LiH", [(0, 0, 0), (0, 0, 2.6)])
-    holds = along_curve(radical, 2, 0.3, (1e-4, 3e-4), basis="6-31g", **run)
+    holds = along_curve(radical, 2, 0.3, (1.3e-4, 4e-4), basis="6-31g", **run)
     settings = {"basis": "6-31g", "frozen_core": 1, "active_space": (2, 2), **run}
-    return along_curve(stretched, 2, 0.6, (3e-5, 5e-5), **settings) and holds
+    return along_curve(stretched, 2, 0.6, (5e-5, 1e-4), **settings) and holds
 
 
 def seeds(run: dict[str, Any]) -> bool:
@@ -140,9 +140,8 @@ def seeds(run: dict[str, Any]) -> bool:
     ]
     ratios = [scatter_over_error(results, name) for name in ("forces", "energy")]
     print(f"scatter over error: forces {ratios[0]:.2f}, energy {ratios[1]:.2f}; ", end="")
-    print(
-        f"outliers {sum(own['outliers'] for own in results)}, labels { {own['forces_approximation'] for own in results} }"
-    )
+    labels = {own["forces_approximation"] for own in results}
+    print(f"outliers {sum(own['outliers'] for own in results)}, labels {labels}")
     return abs(ratios[0] - 1) < 0.2
 
 

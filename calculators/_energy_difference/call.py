@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
 import secrets
 from collections.abc import Sequence
 from typing import Any
@@ -12,13 +10,13 @@ from ase import Atoms
 
 from qmcforce.calculators import _lockstep
 from qmcforce.calculators._ase_conventions import Log, Path
+from qmcforce.calculators._claims import check_output, claimed
 from qmcforce.calculators._energy_difference.campaign import Campaign
-from qmcforce.calculators._energy_difference.output import as_contents, claimed, stored_records
+from qmcforce.calculators._energy_difference.output import as_contents, stored_records
 from qmcforce.calculators._energy_difference.reaction import as_side, resolve
 from qmcforce.calculators._energy_difference.record import PooledRuns, SpeciesRecord
 from qmcforce.calculators._energy_difference.result import EnergyDifference, summarise
 from qmcforce.calculators._energy_difference.settings import requested_settings, steps_of
-from qmcforce.errors import InputError
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
 from qmcforce.settings.values import POSITIVE
@@ -52,16 +50,13 @@ def energy_difference(
     team = world() if comm is None else Team(comm)
     _lockstep.share_world_with_ase(team)
     target = POSITIVE.check("target_error", target_error)
-    if not isinstance(output, str | os.PathLike | None):
-        raise InputError(f"output must be a path, not {output!r}")
-    if resume and output is None:
-        raise InputError("resume needs an output to go on from")
+    check_output(output, resume)
     left, right = as_side(reactants, "reactants"), as_side(products, "products")
     requested = requested_settings(settings)
     agreed = _lockstep.agreed_atoms(team, left + right)
     species, common = resolve(agreed[: len(left)], agreed[len(left) :], requested)
 
-    with contextlib.nullcontext() if output is None else claimed(output, resume, team) as contents:
+    with claimed(output, resume, team, difference_file.read) as contents:
         progress = Progress(log if team.is_root else None)
         if output is not None and contents is not None:
             records, seed = stored_records(contents, species, common, output), contents["settings"]["seed"]

@@ -2,39 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from ase import Atoms
 
 from qmcforce.calculators._energy_difference.reaction import Participant
 from qmcforce.calculators._energy_difference.record import SpeciesRecord
 from qmcforce.errors import InputError
-from qmcforce.runtime.files import PathLike, naming_write_errors, writable_target
-from qmcforce.runtime.locks import FileLock
-from qmcforce.runtime.parallel import Team
+from qmcforce.runtime.files import PathLike
 from qmcforce.settings import Settings, affecting
-from qmcforce.store import difference_file
 from qmcforce.store.tree import Tree
-
-
-@contextlib.contextmanager
-def claimed(path: PathLike, resume: bool, team: Team) -> Iterator[Tree | None]:
-    """Keeps other runs off the file, and yields what an earlier one left in it."""
-    with contextlib.ExitStack() as stack:
-
-        def claim() -> Tree | None:
-            writable_target(path)
-            with naming_write_errors(path):
-                stack.enter_context(FileLock.guarding(path))
-            if not os.path.exists(path):
-                return None
-            if not resume:
-                raise InputError(f"{path} exists: go on from it with resume, or choose another output")
-            return difference_file.read(path)
-
-        yield team.on_root(claim)
 
 
 def as_contents(species: Sequence[Participant], records: Sequence[SpeciesRecord], settings: Settings) -> Tree:

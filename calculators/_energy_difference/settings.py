@@ -9,7 +9,7 @@ from ase import Atoms
 
 from qmcforce.errors import InputError
 from qmcforce.estimates.goal import OptimisingSettings
-from qmcforce.settings import DECLARATIONS, Settings, normalized
+from qmcforce.settings import DECLARATIONS, METHOD_FAMILIES, REAL_SPACE, Settings, normalized
 from qmcforce.system import System, basis_sets
 from qmcforce.system.steps import LENGTH_POWER, STEP_SETTING, cusp_charges
 
@@ -33,6 +33,11 @@ def requested_settings(given: Mapping[str, Any]) -> Settings:
     chosen = normalized(given)
     if chosen.get("compute_forces") is False:
         del chosen["compute_forces"]
+    if METHOD_FAMILIES[method := chosen.get("method", Settings.method)] != REAL_SPACE:
+        raise InputError(
+            f"An energy difference balances optimised real-space wavefunctions, and method={method!r} has "
+            "none: run each species with compute_forces=False and the same basis, and subtract"
+        )
     for names, reason in _REFUSED.items():
         for name in (name for name in names if name in chosen):
             raise InputError(f"An energy difference has no use for {name}: {reason}")

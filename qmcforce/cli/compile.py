@@ -13,7 +13,7 @@ from qmcforce.errors import InputError, QMCWarning
 _KINDS = {"real": (0.0, 0.0, 0.0), "complex": (0.25, 0.1, -0.3)}
 _PRECISIONS = ("single", "double")
 # One of each that share their kernels.
-_METHODS = {"vmc": "vmc", "lrdmc": "dmc", "dmc": "dmc", "reptation": "dmc"}
+_METHODS = {"vmc": "vmc", "lrdmc": "dmc", "dmc": "dmc", "reptation": "dmc", "afqmc": "afqmc"}
 _ANSATZES = {"sd": "sd", "agp": "agp", "agpn": "agp", "pfaffian": "agp", "pfn": "agp"}
 
 
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "--precision",
             _PRECISIONS,
             list(_PRECISIONS),
-            "only VMC with one determinant has single (default: both)",
+            "only AFQMC and VMC with one determinant have single (default: both)",
         ),
         (
             "--numbers",
@@ -46,7 +46,13 @@ def execute(arguments: argparse.Namespace) -> int:
 
     wanted = itertools.product(arguments.numbers, arguments.ansatz, arguments.method, arguments.precision)
     variants = [own for own in wanted if own[1:3] == ("sd", "vmc") or own[3] == "double"]
-    if not variants:
+    variants = [own for own in variants if own[2] != "afqmc"]
+    for precision in arguments.precision if "afqmc" in arguments.method else ():
+        print(f"afqmc in {precision} precision: ", end="", flush=True)
+        started = time.monotonic()
+        compile_afqmc(precision)
+        print(f"{time.monotonic() - started:.0f} s", flush=True)
+    if not variants and "afqmc" not in arguments.method:
         raise InputError("--precision single needs --method vmc and --ansatz sd")
     if arguments.backflow and set(arguments.ansatz) != {"sd"}:
         raise InputError("--backflow needs --ansatz sd")
@@ -65,6 +71,19 @@ def execute(arguments: argparse.Namespace) -> int:
         print(f"{time.monotonic() - started:.0f} s", flush=True)
     print(f"The machine code is in {cache_directory()}, and serves this kind of processor.")
     return 0
+
+
+def compile_afqmc(precision: str) -> None:
+    """All trial states share these kernels."""
+    from ase.build import molecule
+
+    from qmcforce.calculators import QMC
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QMCWarning)  # of so few samples
+        QMC(method="afqmc", basis="sto-3g", precision=precision, samples=64, seed=1, threads=1).get_forces(
+            molecule("H2")
+        )
 
 
 def compile_variant(numbers: str, observables: bool = False, **settings: Any) -> None:

@@ -26,6 +26,7 @@ SUBCOMMANDS = {
     "build": "write a starting structure of liquid or solid hydrogen",
     "run": "compute the energy, forces and stress of one structure",
     "difference": "compute a reaction or binding energy to a target error",
+    "solve": "compute the energy of a Hamiltonian in a FCIDUMP file",
     "relax": "find a minimum or a saddle point with noisy forces",
     "path": "find a reaction path, its saddle point and its barrier",
     "vibrations": "compute harmonic frequencies, or a cell's phonons, to a target error",

@@ -106,7 +106,7 @@ def log_path(arguments: argparse.Namespace) -> str | None:
     path = values.pop("log", None)
     if path is None:
         return None
-    for name in ("structure", "output", "config", "wavefunction"):
+    for name in ("structure", "hamiltonian", "output", "config", "wavefunction"):
         if name in values and os.path.realpath(values[name]) == os.path.realpath(path):
             raise InputError(f"the log {path} is also the {name} file; choose another name")
     return path

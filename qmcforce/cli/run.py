@@ -29,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the outputs if they exist")
     parser.add_argument("--json", action="store_true", help="print the results as one JSON object")
+    parser.add_argument("--dipole", action="store_true", help="add a molecule's dipole moment to the results")
+    parser.add_argument(
+        "--density-matrix",
+        action="store_true",
+        help="afqmc: add the one-body density matrix to the JSON and the output",
+    )
     add_calculator_options(parser)
 
 
@@ -52,6 +58,8 @@ def execute(arguments: argparse.Namespace) -> int:
     calculator = atoms.calc = QMC(log=sys.stderr if team.is_root else None, **keywords)
     if arguments.export_trexio is not None:
         _check_export(arguments, calculator, team)
+    if further := [name for name in ("dipole", "density_matrix") if getattr(arguments, name)]:
+        _calculate_with(further, calculator, atoms)
     calculator.get_property("forces" if calculator.settings.compute_forces else "energy", atoms)
     seed = seed_of_results(calculator)
     try:
@@ -74,6 +82,15 @@ def execute(arguments: argparse.Namespace) -> int:
                 )
             )
     return 0
+
+
+def _calculate_with(properties: list[str], calculator: Any, atoms: Any) -> None:
+    from ase.calculators.calculator import PropertyNotImplementedError
+
+    try:
+        calculator.calculate(atoms, properties)
+    except PropertyNotImplementedError as error:
+        raise InputError(str(error)) from None
 
 
 def _check_export(arguments: argparse.Namespace, calculator: Any, team: Team) -> None:

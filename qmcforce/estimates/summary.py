@@ -15,6 +15,7 @@ from qmcforce.settings import REAL_SPACE, Settings
 
 _VOIGT_ORDER = ("xx", "yy", "zz", "yz", "xz", "xy")
 _MOST_DECIMALS = 8
+_COUNTS = ("outliers", "capped_weights", "capped_energies", "capped_biases", "killed_walkers")
 
 
 def results_json(results: Mapping[str, Any]) -> str:
@@ -49,17 +50,36 @@ def results_table(
         sections.append(
             ["Stress (GPa)", *aligned([["", *row] for row in zip(_VOIGT_ORDER, entries, strict=True)])]
         )
-    closing = [f"{results['samples']} samples, seed {seed}. Errors are one standard error."]
-    if results.get("energy_approximation"):
-        closing.append(f"The energy is approximate: {results['energy_approximation']}.")
-    if results.get("forces_approximation"):
-        closing.append(f"The forces are approximate: {results['forces_approximation']}.")
-    return "\n\n".join("\n".join(lines) for lines in [*sections, closing])
+    if "dipole" in results:
+        entries = with_errors(np.asarray(results["dipole"]), np.asarray(results["dipole_error"]))
+        sections.append(
+            ["Dipole (e Ang)", *aligned([["", *row] for row in zip("xyz", entries, strict=True)])]
+        )
+    return "\n\n".join("\n".join(lines) for lines in [*sections, _closing(results, seed)])
+
+
+def solution_table(name: str, method: str, results: Mapping[str, Any]) -> str:
+    """For a Hamiltonian without atoms."""
+    energies = aligned(_energy_rows(results), left_columns=(0, 2, 4))
+    sections = [[f"{name}: {method.upper()}"], energies, _closing(results, results["seed"])]
+    return "\n\n".join("\n".join(lines) for lines in sections)
+
+
+def _closing(results: Mapping[str, Any], seed: int) -> list[str]:
+    lines = [f"{results['samples']} samples, seed {seed}. Errors are one standard error."]
+    if counts := [f"{name.replace('_', ' ')} {results[name]}" for name in _COUNTS if name in results]:
+        lines.append(f"Counted: {', '.join(counts)}.")
+    for name, subject in (("energy", "energy is"), ("forces", "forces are"), ("dipole", "dipole is")):
+        if labels := results.get(f"{name}_approximation"):
+            lines.append(f"The {subject} approximate: {labels}.")
+    return lines
 
 
 def _method(settings: Settings, diagnostics: Mapping[str, Any]) -> str:
     if settings.family != REAL_SPACE:
-        return settings.method.upper()
+        details = {"trial": "{} trial", "orbitals": "{} orbitals", "frozen_core": "{} frozen"}
+        parts = [form.format(diagnostics[name]) for name, form in details.items() if name in diagnostics]
+        return ", ".join([settings.method.upper(), *parts])
     jastrow = "with" if settings.jastrow else "without"
     wavefunction = f"ansatz {settings.ansatz} {jastrow} Jastrow factor" + (
         " and backflow" if settings.backflow else ""

@@ -34,6 +34,11 @@ _MEANINGS = {
     "unconverged-window": "the result was still changing at the end of the projection time; lengthen it",
     "fixed-node": "the nodes are those of the trial wavefunction, so the energy can lie above the exact one",
     "fixed-phase": "the phase is that of the trial wavefunction, so the energy can lie above the exact one",
+    "phaseless": "the walkers' phase is held by the trial state, which moves the energy either way, "
+    "typically by millihartrees; compare with a better trial state",
+    "finite-projection-time": "the projection may not have reached the ground state; compare with a longer "
+    "one",
+    "finite-basis": "the energy is that of the basis; use a larger one, or extrapolate",
     "finite-spacing": "one lattice spacing was used; give several to extrapolate to zero",
     "finite-time-step": "one time step was used; give several to extrapolate to zero",
     "poor-extrapolation": "the points fit the extrapolation poorly, so its error bar is too small",

@@ -6,7 +6,7 @@ from qmcforce.errors import InputError
 from qmcforce.report import advice, beads, dynamics, labels, relaxation, single_point, vibrations
 from qmcforce.report.content import Report, settings_table, structure_table
 from qmcforce.runs.catalogue import RUN_KINDS
-from qmcforce.store import ipi_file, run_labels, run_layout, wavefunction_file
+from qmcforce.store import ipi_file, run_labels, run_layout, solution_file, wavefunction_file
 from qmcforce.store.run_reader import iterate_frames, read_run
 from qmcforce.store.stored_run import kind_of
 
@@ -17,6 +17,8 @@ def describe(path: str) -> Report:
     kind = kind_of(path)
     if kind == wavefunction_file.KIND:
         return single_point.describe(wavefunction_file.read(path))
+    if kind == solution_file.KIND:
+        return single_point.describe_solution(solution_file.read(path))
     if kind in (run_layout.KIND, None):  # if it cannot be told, the reader of run files says why
         return _describe_run(path)
     if kind != ipi_file.KIND:

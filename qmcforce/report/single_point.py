@@ -1,4 +1,4 @@
-"""The report on a file from `qmcforce run --output` or `QMC.save`."""
+"""The report on a file from `qmcforce run --output` `QMC.save` or `solve`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from ase import Atoms
 from qmcforce.analysis import Average
 from qmcforce.analysis.snapshots import FrozenFrame, snapshot_averages
 from qmcforce.estimates.extrapolation import intercept_coefficients
-from qmcforce.estimates.summary import results_table
+from qmcforce.estimates.summary import results_table, solution_table
 from qmcforce.report import advice, plots
 from qmcforce.report.content import Plot, Report, settings_table, structure_table
 from qmcforce.report.quantities import correction_tables
@@ -22,6 +22,7 @@ from qmcforce.store.tree import Tree
 _STEPS = {
     "lattice_spacing_bohr": (2, "Lattice spacing squared (bohr²)"),
     "dmc_timestep_au": (1, "Time step (atomic units)"),
+    "afqmc_timestep_au": (1, "Time step (atomic units)"),
 }
 
 
@@ -56,6 +57,22 @@ def describe(contents: Tree) -> Report:
         ],
         _history(contents.get("history") or {}, results) + _extrapolation(results),
         [*inputs, structure_table(atoms), settings_table("Diagnostics", diagnostics)],
+    )
+
+
+def describe_solution(contents: Tree) -> Report:
+    """For a file from `solve`."""
+    settings, results, title = contents["settings"], contents["results"], f"{contents['source']}: its energy"
+    inputs = [settings_table("Settings", settings | {"seed": contents["seed"]})]
+    if not results:
+        return Report(title, "The run is going, or was killed. It has no results yet.", inputs=inputs)
+    return Report(
+        title,
+        "The run is finished.",
+        advice.about_evaluations([results], settings),
+        [solution_table(contents["source"], settings["method"], results)],
+        _history(contents["history"], results) + _extrapolation(results),
+        [*inputs, settings_table("Diagnostics", contents["diagnostics"])],
     )
 
 

@@ -16,7 +16,7 @@ REAL_SPACE, ORBITAL_SPACE = "real-space", "orbital-space"
 # `qmcforce.engine` has the code for each family.
 METHOD_FAMILIES = dict.fromkeys(("vmc", "lrdmc", "dmc", "reptation"), REAL_SPACE) | {"afqmc": ORBITAL_SPACE}
 # Where a family's default is not the declared one.
-_FAMILY_DEFAULTS = {ORBITAL_SPACE: {"mean_field": "hf"}}
+_FAMILY_DEFAULTS: dict[str, dict[str, Any]] = {ORBITAL_SPACE: {"mean_field": "hf"}}
 ANSATZ_SETTINGS = ("ansatz", "molecular_orbitals", "pairing_cutoff", "embedded_orbitals")
 
 _system = partial(setting, section="The system", effect="wavefunction")

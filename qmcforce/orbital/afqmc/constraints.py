@@ -31,11 +31,14 @@ class Constraint:
         return Reweighting(factors, phases, np.zeros(factors.shape, bool))
 
     def _growth(self, moves: Moves, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The running product of |ratio × I| and the positive cosines, and where the first was capped."""
+        """The running product of |ratio × I| and the positive cosines, and where the first was capped.
+
+        It has no floor. That would keep walkers that land on a node, where the derivatives are unbounded.
+        """
         logarithms = moves.log_ratios.real + moves.log_importances.real + self._shift
         limit = self.step * self.energy_cap
-        factors = np.exp(np.clip(logarithms, -limit, limit)) * np.maximum(cosines, 0)
-        return factors.cumprod(axis=1), np.abs(logarithms) > limit
+        factors = np.exp(np.minimum(logarithms, limit)) * np.maximum(cosines, 0)
+        return factors.cumprod(axis=1), logarithms > limit
 
 
 class Phaseless(Constraint):

@@ -47,7 +47,7 @@ def needed_bytes(size: ProblemSize, choice: TrialChoice, run: Run, differentiate
             4 * (strings + n * choice.shape.reach) ** 2 + run.threads * plan.batch * strings
         )
     number = 2 if plan.precision.name == "double" else 1  # a complex one, in doubles
-    total = 4 * vectors + matrices + 4 * number * plan.walkers * walker
+    total: float = 4 * vectors + matrices + 4 * number * plan.walkers * walker
     if differentiates:
         stored = size.differenced / 2 if size.differenced else 4.5
         islands = plan.batch // plan.island

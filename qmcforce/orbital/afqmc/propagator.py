@@ -29,8 +29,8 @@ class TableAdjoint:
 
     @classmethod
     def zero(cls, tables: StepTables) -> TableAdjoint:
-        arrays = tables.halves, tables.pairs, tables.bias, tables.strings.coefficients
-        return cls(*map(np.zeros_like, arrays))
+        halves, pairs, bias = map(np.zeros_like, tables[:3])
+        return cls(halves, pairs, bias, np.zeros_like(tables.strings.coefficients))
 
 
 class Propagator:
@@ -47,6 +47,7 @@ class Propagator:
         self._exponents = -step * levels / 2
         self._half = (self._axes * np.exp(self._exponents)) @ self._axes.T
         self.offset = hamiltonian.constant - float(self._shifts @ self._shifts) / 2 - trial.energy
+        self.control_limit = step * trial.control_limit
         pairs = np.vstack([packed(hamiltonian.vectors).T, -self._shifts])
         halves, pairs, bias = (
             np.ascontiguousarray(own * (np.abs(own) > _NEGLIGIBLE))

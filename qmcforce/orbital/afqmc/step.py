@@ -55,7 +55,7 @@ def take_steps(
 def _draw_potential(tables: StepTables, tape: StepTape, slot: int, noise: Array, move: Array) -> None:
     """V = Σ_g u_g √τ L_g, with u = i x − m and m = √τ⟨L − L̄⟩, and ln I = Σ m (m/2 − i x).
 
-    The control is Re Σ i x n, where n are the means that follow m.
+    The control is Re Σ i x n, where n are the means that follow m. Its imaginary part carries Σ|n|².
     """
     means, fields, vectors = tape.means[slot], tape.fields[slot], len(noise)
     apply(tables.bias, tape.features[slot], len(means), tables.bias.shape[1], means)
@@ -67,10 +67,11 @@ def _draw_potential(tables: StepTables, tape: StepTape, slot: int, noise: Array,
         fields[g] = complex_from(-mean.real, noise[g] - mean.imag)
         importance -= mean * (fields[g] + 0.5 * mean)
         capped += where(is_capped, 1.0, 0.0)
-    control = splat(0.0, noise)
+    control = reach = splat(0.0, noise)
     for g in range(vectors, len(means)):
         control -= means[g].imag * noise[g - vectors]
-    move[CONTROL] = control
+        reach += squared_modulus(means[g])
+    move[CONTROL] = complex_from(control, reach)
     potential = tape.potentials[slot]
     apply(tables.pairs, fields, len(potential), vectors, potential)
     move[EXPONENT], move[IMPORTANCE], move[CAPPED] = potential[len(potential) - 1], importance, capped

@@ -32,6 +32,7 @@ class Moves(NamedTuple):
     log_ratios: np.ndarray  # of the overlaps with the trial, with the phase between −π and π
     log_importances: np.ndarray
     controls: np.ndarray
+    control_sizes: np.ndarray  # which are known before the step
     capped_biases: np.ndarray
 
 
@@ -80,7 +81,11 @@ class Stepper:
         phases = (np.angle(ratios) + exponents.imag + np.pi) % (2 * np.pi) - np.pi
         log_ratios = np.log(np.abs(ratios)) + exponents.real + 1j * phases
         return self._taken(self._walkers), Moves(
-            log_ratios, moves[..., IMPORTANCE], moves[..., CONTROL].real, moves[..., CAPPED].real
+            log_ratios,
+            moves[..., IMPORTANCE],
+            moves[..., CONTROL].real,
+            moves[..., CONTROL].imag,
+            moves[..., CAPPED].real,
         )
 
     def retrace(
@@ -115,9 +120,11 @@ class Stepper:
 
     def _put(self, values: np.ndarray, array: Any) -> None:
         target = np.moveaxis(lanes.plain(array), -1, 1)
-        source = np.ascontiguousarray(values, self._precision.complex).view(self._precision.real)
+        source: np.ndarray = np.ascontiguousarray(values, self._precision.complex).view(self._precision.real)
         target[...] = source.reshape(target.shape)
 
     def _taken(self, array: Any) -> np.ndarray:
-        values = np.ascontiguousarray(np.moveaxis(lanes.plain(array), -1, 1)).view(self._precision.complex)
+        values: np.ndarray = np.ascontiguousarray(np.moveaxis(lanes.plain(array), -1, 1)).view(
+            self._precision.complex
+        )
         return values.reshape(-1, *array.shape[1:])

@@ -92,7 +92,9 @@ class Passage:
         self.incidents += [np.count_nonzero(own) for own in counts]
 
         # A control's weight must not know of its own step. Near a node it would only add noise.
-        before = np.column_stack([np.ones(len(factors)), factors[:, :-1]]) * (moves.capped_biases == 0)
+        before = np.column_stack([np.ones(len(factors)), factors[:, :-1]]) * (
+            moves.control_sizes < self._propagator.control_limit
+        )
         control_weights = before * self.last_weights[:, None] / (constraint.step * factors.shape[1])
         control_terms = control_weights * moves.controls
         self.controls[segment] = control_terms.sum(axis=1)

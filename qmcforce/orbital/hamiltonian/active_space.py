@@ -47,12 +47,18 @@ class Recipe(NamedTuple):
         core = settings.frozen_core
         if core is None:
             core = min(elements.chemcore(system.mol), system.n_down, system.n_up - 1)
-        elif core > system.n_down or core == system.n_up:
-            raise InputError(
-                f"frozen_core={core} is too large: the system has {system.n_down} doubly occupied orbitals "
-                f"{'outside its pseudopotentials' if system.ecp else 'in all'}, and an electron must be left"
-            )
+        active_electrons((system.n_up, system.n_down), core)
         return cls(settings.mean_field, core, settings.cholesky_threshold, twist.fractional)
+
+
+def active_electrons(electrons: tuple[int, int], core: int) -> tuple[int, int]:
+    n_up, n_down = electrons
+    if core > n_down or core == n_up:
+        raise InputError(
+            f"frozen_core={core} is too large: there are {n_down} doubly occupied orbitals outside any "
+            "pseudopotential, and an electron must be left"
+        )
+    return n_up - core, n_down - core
 
 
 class FockModel:
@@ -112,7 +118,7 @@ class ActiveSpace:
                 atomic = molecular_integrals(system, recipe.threshold, pivots, progress.update)
         progress.phase("mean field")
         field = (team or Team()).on_root(lambda: _mean_field(system, recipe, atomic, kpoint, previous))
-        _check_core(field.levels, recipe.core)
+        check_core(field.levels, recipe.core)
         whole = atomic.hamiltonian.rotated(field.orbitals)
         rows, columns = (own[atomic.pivots] for own in np.tril_indices(len(atomic.overlap)))
         factor = atomic.hamiltonian.vectors[:, rows, columns].T
@@ -136,7 +142,7 @@ def _mean_field(
     return field.made_real(system.n_up, system.n_down)
 
 
-def _check_core(levels: np.ndarray, core: int) -> None:
+def check_core(levels: np.ndarray, core: int) -> None:
     if core and abs(gap := levels[core] - levels[core - 1]) < _LEAST_CORE_GAP:
         raise InputError(
             f"frozen_core={core} divides a shell: the last frozen orbital and the first active one are only "

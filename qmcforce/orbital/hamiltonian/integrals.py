@@ -35,7 +35,7 @@ class ShellIntegrals:
         self.starts = mol.ao_loc_nr()
         self.shell_of = np.repeat(np.arange(mol.nbas), np.diff(self.starts))
 
-    def block(self, shells: Sequence[int | None], symmetry: str = "s1") -> np.ndarray:
+    def block(self, shells: Sequence[Any], symmetry: str = "s1") -> np.ndarray:
         """None stands for all shells."""
         limits = [end for own in shells for end in ((0, self._mol.nbas) if own is None else (own, own + 1))]
         return moleintor.getints(self._name, *self._tables, limits, aosym=symmetry, cintopt=self._shortcuts)
@@ -82,8 +82,8 @@ def cell_integrals(system: System, kpoint: np.ndarray) -> AtomicIntegrals:
     shifts = np.floor(system.positions @ np.linalg.inv(system.lattice)) @ system.lattice
     cell = system.mol.set_geom_(system.positions - shifts, unit="bohr", inplace=False)
     cell.max_memory = UNLIMITED_MEGABYTES
-    signs = np.repeat(np.cos(shifts @ kpoint).round(), system.functions_by_atom)
-    method, signs = periodic_method(cell, None, 1, kpoint), np.outer(signs, signs)
+    by_function = np.repeat(np.cos(shifts @ kpoint).round(), system.functions_by_atom)
+    method, signs = periodic_method(cell, None, 1, kpoint), np.outer(by_function, by_function)
     one_body = np.real(method.get_hcore())
     parts = method.with_df.sr_loop(np.array([kpoint, kpoint]), compact=False)
     vectors = np.concatenate([real for real, _, _ in parts]).reshape(-1, cell.nao, cell.nao)

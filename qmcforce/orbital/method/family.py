@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-import time
+import itertools
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +20,11 @@ from qmcforce.orbital.afqmc.calculation import AfqmcCalculation, WalkResult
 from qmcforce.orbital.afqmc.memory import ProblemSize, check_memory, expected_vectors
 from qmcforce.orbital.afqmc.trials.choice import TrialChoice, rewritten, spin_bases
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
+from qmcforce.orbital.method.solving import solve_text
 from qmcforce.orbital.method.state import OrbitalState
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
-from qmcforce.seams import Method, Outcome, Run
+from qmcforce.seams import Method, Outcome, Run, Solution, Task
 from qmcforce.settings import Settings
 from qmcforce.store.tree import Tree
 from qmcforce.system import System
@@ -33,7 +35,8 @@ _LONGEST_MOVE = 0.6
 _MOST_CORRELATION, _MOST_EXCESS = 0.4, 0.01
 _FITTING_FUNCTIONS_PER_FUNCTION = 6
 # Appended to a run's random stream, for what is sampled only on request.
-_LATER_STREAM = 2**31
+_LATER_STREAMS = 2**31
+_DIPOLE_ERROR = 0.01  # the RMS of the components, in e Å
 
 
 class OrbitalSpace(Method):
@@ -46,6 +49,9 @@ class OrbitalSpace(Method):
 
     def evaluate(self, system: System, last: OrbitalState | None, run: Run) -> Outcome:
         return _evaluate(system, last, run, differentiates=run.settings.compute_forces)
+
+    def solve(self, task: Task, run: Run) -> Solution:
+        return solve_text(task, run)
 
     def load(self, tree: Tree, run: Run) -> OrbitalState:
         return OrbitalState.from_tree(tree, run.team)
@@ -79,20 +85,29 @@ def _check_differentiable(settings: Settings, wanted: str) -> None:
 
 
 def _property(name: str, state: OrbitalState, run: Run) -> dict[str, Any]:
-    """It came with the forces, or else needs a run of its own, to the same target in the energy."""
-    properties = state.properties
-    if not properties:
-        _check_differentiable(run.settings, name.replace("_", " "))
-        system = System.from_identity(state.identity, state.positions, state.cell)
-        seeds = np.random.SeedSequence(run.seeds.entropy, spawn_key=(*run.seeds.spawn_key, _LATER_STREAM))
-        again = _evaluate(system, state, replace(run, seeds=seeds), differentiates=True).state
+    """It came with the forces. Without those, or if the dipole is too rough, it gets runs of its own."""
+    _check_differentiable(run.settings, name.replace("_", " "))
+    system, properties = System.from_identity(state.identity, state.positions, state.cell), state.properties
+    is_limited = run.settings.samples or run.settings.max_seconds
+    for attempt in itertools.count():
+        excess = np.sqrt(np.mean(properties.get("dipole_error", 0.0) ** 2)) / _DIPOLE_ERROR
+        if properties and (excess <= 1 or is_limited):
+            break
+        samples = math.ceil(properties["samples"] * 1.3 * excess**2) if properties else run.settings.samples
+        settings = run.settings.replace(compute_forces=False, samples=samples)
+        seeds = np.random.SeedSequence(
+            run.seeds.entropy, spawn_key=(*run.seeds.spawn_key, _LATER_STREAMS + attempt)
+        )
+        again = _evaluate(
+            system, state, replace(run, settings=settings, seeds=seeds), differentiates=True
+        ).state
         assert isinstance(again, OrbitalState)
         properties = again.properties
     return {key: copy.copy(value) for key, value in properties.items() if key.startswith(name)}
 
 
 def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiates: bool) -> Outcome:
-    settings, team, progress, started = run.settings, run.team, run.progress, time.perf_counter()
+    settings, team, progress = run.settings, run.team, run.progress
     recipe, choice, size = _choices(system, settings)
     check_memory(size, choice, run, differentiates)
     record = {
@@ -118,7 +133,6 @@ def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiate
                 trial.prepare_response()
                 stage = LastStage(space, settings.compute_forces, team, progress)
             calculation = AfqmcCalculation(space.hamiltonian, trial, run, stage)
-        prepared = time.perf_counter()
         found = calculation.run(Goal.from_settings(settings, len(system.symbols)), herd)
     finally:
         progress.close()
@@ -132,13 +146,12 @@ def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiate
     expected = Expectation(
         "that of the trial state", trial.energy, electrons * _MOST_CORRELATION, electrons * _MOST_EXCESS
     )
-    seconds = {"seconds_preparing": prepared - started, "seconds_sampling": time.perf_counter() - prepared}
-    diagnostics = found.diagnostics | {"frozen_core": recipe.core} | seconds
+    diagnostics = found.diagnostics | {"frozen_core": recipe.core, "carried": herd is not None}
     return Outcome(results, state, [expected], diagnostics, found.history)
 
 
 def _properties(found: WalkResult, stage: LastStage) -> dict[str, Any]:
-    properties: dict[str, Any] = {}
+    properties: dict[str, Any] = {"samples": found.estimate.samples}
     for name, unit in (("dipole", Bohr), ("density_matrix", 1.0)):
         if (part := found.properties[name]).value.size:
             properties |= {name: part.value * unit, f"{name}_error": part.error * unit}

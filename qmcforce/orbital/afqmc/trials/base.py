@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import abc
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class TrialState(abc.ABC):
     density: np.ndarray  # (N, N) of both spins
     # (vectors, features) gives ⟨L⟩ less its value in the trial. The rows of a `NoiseControl` may follow.
     bias: np.ndarray
+    control_limit = 0.0  # see `NoiseControl`
     strings: StringTables
 
     @property
@@ -49,7 +51,8 @@ class TrialState(abc.ABC):
 
     def zero_adjoint(self) -> TrialAdjoint:
         arrays = self.orbitals, self.orbitals, self.bias, self.density, self.strings.coefficients
-        return TrialAdjoint(Sensitivity.zero(self.hamiltonian), *(np.zeros(own.shape) for own in arrays))
+        zeros: list[Any] = [np.zeros(own.shape) for own in arrays]
+        return TrialAdjoint(Sensitivity.zero(self.hamiltonian), *zeros)
 
     @abc.abstractmethod
     def excess_energies(self, walkers: np.ndarray) -> np.ndarray:

@@ -16,6 +16,9 @@ from qmcforce.orbital.hamiltonian.operator import symmetric_part
 
 # In hartree. Under a smaller gap, it is no longer the levels that hold a walker back.
 _LEAST_GAP = 0.2
+# Near a node the first order is useless, and would give the forces heavy tails. So the control is left out
+# where |LTΘ|² is so many times its usual size.
+_LIMIT = 24.0
 
 
 class AmplitudeLayout:
@@ -45,7 +48,7 @@ class AmplitudeLayout:
 
 
 class NoiseControl:
-    """`rows` is L T, for `charges` L_gia and each spin's Fock matrix in its own orbitals."""
+    """`rows` is LT, and `limit` the largest |LTΘ|². `charges` are L_gia. `focks` are in own orbitals."""
 
     def __init__(self, layout: AmplitudeLayout, charges: np.ndarray, focks: np.ndarray) -> None:
         self._layout, self._axes, gaps = layout, [], []
@@ -55,8 +58,12 @@ class NoiseControl:
             gaps += list((high - low[:, None]).ravel())
         self._gaps = np.array(gaps) + max(_LEAST_GAP - min(gaps, default=0), 0)
         self._charges = self._canonical(charges)
-        self._amplitudes = self._divided(layout.with_exchange(self._charges.T @ self._charges))
-        self.rows = self._original(self._charges @ self._amplitudes)
+        coulomb = self._charges.T @ self._charges
+        self._amplitudes = self._divided(layout.with_exchange(coulomb))
+        rows = self._charges @ self._amplitudes
+        self.rows = self._original(rows)
+        # To first order Θ has the covariance (ia|jb)/(Δ + Δ′).
+        self.limit = _LIMIT * float(np.vdot(rows, rows @ self._divided(coulomb)))
 
     def pull_back(self, by_rows: np.ndarray, by_focks: np.ndarray) -> np.ndarray:
         """Adds to `by_focks`, and returns the adjoint of the charges."""

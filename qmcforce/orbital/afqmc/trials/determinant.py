@@ -48,6 +48,7 @@ class DeterminantTrial(TrialState):
         self._charges = layout.joined([hamiltonian.applied_to(filled).mT @ empty for filled, empty in pairs])
         self._quadratic = layout.with_exchange(self._charges.T @ self._charges)
         self._control = NoiseControl(layout, self._charges, focks)
+        self.control_limit = self._control.limit
         self.bias = np.pad(np.vstack([layout.copies * self._charges, self._control.rows]), [(0, 0), (0, 1)])
 
     def _blocks(self, walkers: np.ndarray) -> list[np.ndarray]:
