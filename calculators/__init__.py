@@ -3,7 +3,7 @@
 from qmcforce.calculators._energy_difference.call import energy_difference
 from qmcforce.calculators._energy_difference.result import EnergyDifference
 from qmcforce.calculators._results_in_files import read_results, write_results
-from qmcforce.calculators._solve import solve
+from qmcforce.calculators._solve import solve, write_fcidump
 from qmcforce.calculators.ipi import IPIClient
 from qmcforce.calculators.qmc import QMC
 
@@ -14,5 +14,6 @@ __all__ = [
     "energy_difference",
     "read_results",
     "solve",
+    "write_fcidump",
     "write_results",
 ]

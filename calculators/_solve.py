@@ -1,4 +1,4 @@
-"""The energy of a Hamiltonian that has no atoms."""
+"""Hamiltonians apart from atoms: their energy, and FCIDUMP files of them."""
 
 from __future__ import annotations
 
@@ -10,12 +10,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from qmcforce import engine
 from qmcforce.calculators._ase_conventions import Log, Path
 from qmcforce.calculators._claims import check_output, claimed
 from qmcforce.errors import InputError
 from qmcforce.runtime import resources
+from qmcforce.runtime.files import naming_write_errors, replacing, writable_target
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
 from qmcforce.seams import Run, Solution, Task
@@ -23,6 +25,8 @@ from qmcforce.settings import ORBITAL_SPACE, Settings, affecting, normalized
 from qmcforce.store import solution_file
 from qmcforce.store.tree import Tree
 from qmcforce.structure.text import decode, read_bytes
+from qmcforce.structure.toml import read_toml
+from qmcforce.system import System
 
 _LIMIT_MIB = 4096
 # A checkpoint waits at least so many seconds, and so many times as long as the last one took.
@@ -41,12 +45,22 @@ _REFUSED = {
     ("compute_forces", "target_force_error"): "there are no atoms",
     ("refuse_implausible",): "it has nothing to compare with",
 }
+_OF_STRUCTURES = (
+    "basis",
+    "ecp",
+    "charge",
+    "spin",
+    "twist",
+    "mean_field",
+    "frozen_core",
+    "cholesky_threshold",
+)
 # A run may go on to a tighter target.
 _MAY_CHANGE = {"target_energy_error", "samples", "seed"}
 
 
 def solve(
-    hamiltonian: Path,
+    hamiltonian: Path | Mapping[str, Any],
     *,
     method: str,
     output: Path | None = None,
@@ -55,8 +69,10 @@ def solve(
     comm: Any = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """The results of an orbital-space `method` for a FCIDUMP file, with the keys of `QMC.results`.
+    """The results of an orbital-space `method` with the keys of `QMC.results`.
 
+    hamiltonian
+        The path of a FCIDUMP file or of a model's TOML file, or that model's keys.
     output = None, resume = False
         A file that keeps the progress and the results, and whether to go on from it, also to a lower target.
     log, comm, and any setting of `QMC` but those about atoms and forces
@@ -65,14 +81,9 @@ def solve(
     team = world() if comm is None else Team(comm)
     check_output(output, resume)
     chosen = _settings(settings | {"method": method})
-    if not isinstance(hamiltonian, str | os.PathLike):
-        raise InputError(f"hamiltonian must be the path of a file, not {hamiltonian!r}")
-    name = os.fspath(hamiltonian)
-    if output is not None and os.path.realpath(output) == os.path.realpath(name):
-        raise InputError(f"the output {output} is also an input; choose another name")
-    if (text := team.on_root(lambda: decode(read_bytes(name, _LIMIT_MIB)))) is None:
-        raise InputError(f"{name} is not a text file")
-    header = {"source": os.path.basename(name), "digest": hashlib.sha256(text.encode()).hexdigest()}
+    source, name = team.on_root(lambda: _read(hamiltonian, output))
+    digest = hashlib.sha256((source if isinstance(source, str) else repr(sorted(source.items()))).encode())
+    header = {"source": os.path.basename(name), "digest": digest.hexdigest()}
 
     with claimed(output, resume, team, solution_file.read) as earlier:
         progress = Progress(log if team.is_root else None)
@@ -87,7 +98,7 @@ def solve(
         keeper = output and _Keeper(output, header | {"settings": chosen.as_dict(), "seed": seed}, team)
         seeds = np.random.SeedSequence(seed, spawn_key=(team.rank,))
         run = Run(chosen, team, chosen.threads or resources.available_threads(team), progress, seeds)
-        task = Task(text, name, earlier and earlier["progress"], keeper.when_due if keeper else None)
+        task = Task(source, name, earlier and earlier["progress"], keeper.when_due if keeper else None)
         try:
             solution = engine.method_of(chosen).solve(task, run)
         finally:
@@ -96,6 +107,67 @@ def solve(
         if keeper:
             keeper.write(solution)
     return solution.results
+
+
+def write_fcidump(
+    path: Path,
+    source: Atoms | Path | Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+    log: Log = None,
+    comm: Any = None,
+    **settings: Any,
+) -> None:
+    """Write the integrals of a structure, in its mean field's orbitals less its core, or of a model.
+
+    The settings are those of `QMC` that define the Hamiltonian.
+    """
+    team, chosen = world() if comm is None else Team(comm), Settings.create(**{"method": "fci"} | settings)
+    for name in normalized(settings).keys() - {
+        "method",
+        "threads",
+        *(_OF_STRUCTURES if isinstance(source, Atoms) else ()),
+    }:
+        raise InputError(f"A FCIDUMP file of this source has no use for {name}")
+
+    def write() -> None:
+        if os.path.exists(path) and not overwrite:
+            raise InputError(f"{path} exists; choose another name, or ask to overwrite it")
+        writable_target(path)
+        run = Run(
+            chosen,
+            Team(),
+            chosen.threads or resources.available_threads(Team()),
+            Progress(log),
+            np.random.SeedSequence(0),
+        )
+        own = (
+            System.from_atoms(source, chosen)
+            if isinstance(source, Atoms)
+            else Task(*_read(source, path), None, None)
+        )
+        lines = engine.method_of(chosen).integral_lines(own, run)
+        with naming_write_errors(path), replacing(path) as draft, draft.open("w") as file:
+            file.writelines(lines)
+        run.progress.close()
+
+    team.on_root(write)
+
+
+def _read(hamiltonian: Any, output: Path | None) -> tuple[str | dict[str, Any], str]:
+    """A `Task`'s source and name."""
+    if isinstance(hamiltonian, Mapping):
+        return {str(key): value for key, value in hamiltonian.items()}, "the model"
+    if not isinstance(hamiltonian, str | os.PathLike):
+        raise InputError(
+            f"The Hamiltonian must be the path of a file, or a model's keys, not {hamiltonian!r}"
+        )
+    name = os.fspath(hamiltonian)
+    if output is not None and os.path.realpath(output) == os.path.realpath(name):
+        raise InputError(f"the output {output} is also an input; choose another name")
+    if (text := decode(read_bytes(name, _LIMIT_MIB))) is None:
+        raise InputError(f"{name} is not a text file")
+    return read_toml(text, name) if name.lower().endswith(".toml") else text, name
 
 
 def _settings(given: Mapping[str, Any]) -> Settings:
@@ -109,7 +181,7 @@ def _settings(given: Mapping[str, Any]) -> Settings:
     if settings.family != ORBITAL_SPACE:
         raise InputError(
             f"method={settings.method!r} needs atoms; solve takes the {ORBITAL_SPACE} methods, such as "
-            "'afqmc'"
+            "'fciqmc'"
         )
     return settings
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -73,7 +73,7 @@ class Outcome:
 class Task(NamedTuple):
     """A Hamiltonian that has no atoms."""
 
-    text: str  # of its file
+    source: str | Mapping[str, Any]  # a FCIDUMP file's text, or a model's keys
     name: str  # for messages
     stored: Any  # the `Solution.progress` to go on from, or None
     # If there is an output, all ranks call it often, with a function that gives the progress so far.
@@ -123,6 +123,10 @@ class Method(Protocol):
     def solve(self, task: Task, run: Run) -> Solution:
         """Only the orbital-space methods are asked."""
         raise InputError(f"method={run.settings.method!r} needs atoms")
+
+    def integral_lines(self, source: System | Task, run: Run) -> Iterator[str]:
+        """Those of a FCIDUMP file. Only the orbital-space methods are asked, on one rank."""
+        raise InputError(f"method={run.settings.method!r} has no integrals")
 
     def dipole(self, state: Any, run: Run) -> dict[str, Any]:
         """If it `has_dipole`: a molecule's `dipole`, `dipole_error` and `dipole_approximation`.

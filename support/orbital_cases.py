@@ -12,6 +12,13 @@ from qmcforce.orbital.hamiltonian.sensitivity import Sensitivity
 from qmcforce.settings import Settings
 from qmcforce.system import System
 
+# For `chain_of_four` in STO-3G at each β, over all determinants: U, F, and the forces on its first two atoms.
+CHAIN_THERMAL = {
+    1: (-1.113178, -4.408544, -0.30593, 0.04644),
+    2: (-1.542710, -2.876060, -0.18032, 0.03211),
+    5: (-2.050529, -2.267699, -0.00271, -0.06160),
+}
+
 
 def bent_water() -> Atoms:
     """It has no symmetry, so that no component of a force vanishes."""

@@ -94,7 +94,8 @@ def add_calculator_options(parser: argparse.ArgumentParser) -> None:
         placeholder = "|".join(declared.kind.choices) or declared.placeholder
         if declared.kind.spelling == "table":
             placeholder += f"|O={placeholder},..."
-        group.add_argument(_option(name), nargs=count, metavar=placeholder, help=explanation)
+        spellings = dict.fromkeys([_option(name), _option(name).lower()])
+        group.add_argument(*spellings, nargs=count, metavar=placeholder, help=explanation)
     group.add_argument("--log", metavar="FILE", help="append progress to it (default: standard error)")
 
 
@@ -112,9 +113,9 @@ def log_path(arguments: argparse.Namespace) -> str | None:
     return path
 
 
-def calculator_arguments(arguments: argparse.Namespace) -> dict[str, Any]:
+def calculator_arguments(arguments: argparse.Namespace, **defaults: Any) -> dict[str, Any]:
     """The keywords for `QMC` that the options and the config file give, validated and JSON-able."""
-    chosen = {name: value for name, value in arguments.configured.items() if name != "log"}
+    chosen = defaults | {name: value for name, value in arguments.configured.items() if name != "log"}
     given = {
         name: _READERS[declared.kind.spelling](value, _option(name))
         for name, declared in DECLARATIONS.items()

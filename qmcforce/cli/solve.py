@@ -11,7 +11,7 @@ from qmcforce.errors import InputError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("hamiltonian", metavar="FCIDUMP", help="a file of integrals")
+    parser.add_argument("hamiltonian", metavar="FCIDUMP|MODEL.toml", help="a file of integrals, or a model")
     parser.add_argument("--output", metavar="RUN.h5", help="keep the progress and the results in this file")
     parser.add_argument(
         "--resume", action="store_true", help="go on from the output if it exists, also to a lower target"
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> int:
     if "method" not in (keywords := calculator_arguments(arguments)):
-        raise InputError("solve needs a --method, such as afqmc")
+        raise InputError("solve needs a --method, such as fciqmc or afqmc")
 
     from qmcforce.calculators import solve
     from qmcforce.estimates.summary import results_json, solution_table

@@ -15,7 +15,7 @@ from qmcforce.settings import REAL_SPACE, Settings
 
 _VOIGT_ORDER = ("xx", "yy", "zz", "yz", "xz", "xy")
 _MOST_DECIMALS = 8
-_COUNTS = ("outliers", "capped_weights", "capped_energies", "capped_biases", "killed_walkers")
+_COUNTS = ("walkers", "outliers", "capped_weights", "capped_energies", "capped_biases", "killed_walkers")
 
 
 def results_json(results: Mapping[str, Any]) -> str:
@@ -109,6 +109,18 @@ def _energy_rows(results: Mapping[str, Any]) -> list[list[str]]:
             table.append(
                 row("  corrected", results[name] + shift, math.hypot(results[f"{name}_error"], doubt))
             )
+    for label, name in (
+        ("Free energy", "free_energy"),
+        ("From the densities", "density_energy"),
+        ("Shift", "shift"),
+    ):
+        if f"{name}_error" in results:
+            table.append(row(label, results[name], results[f"{name}_error"]))
+    ladder = (results.get(f"ladder_{name}", ())[:-1] for name in ("walkers", "energies", "energies_error"))
+    table += [row(f"  with {walkers:.0f} walkers", *own) for walkers, *own in zip(*ladder, strict=True)]
+    # Walkers on determinants have no local energy.
+    if "walkers" in results or not results["samples"]:
+        return table
     variance = results["variance"]
     return [*table, ["Variance", f"{variance:.5g}", "eV^2", f"{variance / Hartree**2:.5g}", "Ha^2"]]
 

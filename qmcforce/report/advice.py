@@ -38,6 +38,12 @@ _MEANINGS = {
     "typically by millihartrees; compare with a better trial state",
     "finite-projection-time": "the projection may not have reached the ground state; compare with a longer "
     "one",
+    "initiator": "only heavy determinants spawn onto empty ones; the ladder of populations shows what is "
+    "left of that",
+    "unconverged-population": "the energy was still changing with the number of walkers, or had no second "
+    "one to compare with",
+    "truncated-cluster": "the cluster operator ends at excitation_level; raise it to see what that changes",
+    "one-momentum": "the shell is open, and a state of another total momentum may lie lower",
     "finite-basis": "the energy is that of the basis; use a larger one, or extrapolate",
     "finite-spacing": "one lattice spacing was used; give several to extrapolate to zero",
     "finite-time-step": "one time step was used; give several to extrapolate to zero",
@@ -88,7 +94,8 @@ def about_evaluations(evaluations: Iterable[Mapping[str, Any]], settings: Mappin
             for label in filter(None, str(results.get(f"{name}_approximation", "")).split(", ")):
                 meaning = f": {_MEANINGS[label]}" if label in _MEANINGS else ""
                 counts[f"The {subject} approximate ({label}){meaning}."] += 1
-        if 0 <= results.get("samples", -1) < _FEW_SAMPLES:
+        # DMQMC's samples are whole independent runs, and full CI has none.
+        if 0 <= results.get("samples", -1) < _FEW_SAMPLES and settings.get("method") not in ("dmqmc", "fci"):
             counts[f"With fewer than {_FEW_SAMPLES} samples, an error bar is itself uncertain."] += 1
         if settings.get("samples") is None:
             for name in ("force_error", "energy_error"):

@@ -24,6 +24,11 @@ _STEPS = {
     "dmc_timestep_au": (1, "Time step (atomic units)"),
     "afqmc_timestep_au": (1, "Time step (atomic units)"),
 }
+_WALK_CURVES = (
+    ("Population", "It should stay level once it has grown. For DMQMC this is the last loop.", "Walkers"),
+    ("Shift", "In FCIQMC it should scatter about the result, which is the dashed line.", "Shift (eV)"),
+    ("Projected energy", "Single steps, which should settle about the dashed line.", "Energy (eV)"),
+)
 
 
 def describe(contents: Tree) -> Report:
@@ -96,8 +101,42 @@ def _history(history: Mapping[str, Any], results: Mapping[str, Any]) -> list[Plo
                 *(steps, variances),
             ),
         ]
+    if (walk := history.get("walk")) is not None and len(walk):
+        found += _walk(walk, results)
     if blocking is not None and len(blocking):
         found.append(plots.blocking(blocking, "Samples", results["energy_error"]))
+    return found
+
+
+def _walk(curve: np.ndarray, results: Mapping[str, Any]) -> list[Plot]:
+    """Of walkers on determinants. CCMC has no shift."""
+    time, found = "Imaginary time (inverse energy)", []
+    for column, (title, caption, label) in enumerate(_WALK_CURVES, 1):
+        if len(known := curve[np.isfinite(curve[:, column])]):
+            level, scale = (None, "log") if column == 1 else (results["energy"], "linear")
+            found.append(
+                plots.curve(
+                    title,
+                    caption,
+                    (time, label),
+                    known[:, 0],
+                    known[:, column],
+                    level=level,
+                    scales=("linear", scale),
+                )
+            )
+    if np.size(results["ladder_walkers"]) > 1:
+        points = (results[f"ladder_{name}"] for name in ("walkers", "energies", "energies_error"))
+        caption = "The energy should level off as the population grows. The last point is the result."
+        found.append(
+            plots.curve(
+                "Ladder of populations",
+                caption,
+                ("Walkers", "Energy (eV)"),
+                *points,
+                scales=("log", "linear"),
+            )
+        )
     return found
 
 

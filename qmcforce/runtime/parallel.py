@@ -95,6 +95,15 @@ class Team:
         self.comm.Bcast(total)
         return total
 
+    def swap_counts(self, counts: np.ndarray) -> np.ndarray:
+        """From what this rank has for each, to what each has for it. There must be several ranks."""
+        self.comm.Alltoall(counts, coming := np.empty_like(counts))
+        return coming
+
+    def swap_rows(self, rows: np.ndarray, counts: np.ndarray, out: np.ndarray, coming: np.ndarray) -> None:
+        """So many of the first rows go to each rank in turn, and so many come from each."""
+        self.comm.Alltoallv([rows, counts * rows.shape[1]], [out, coming * rows.shape[1]])
+
     @contextlib.contextmanager
     def split(self, groups: int) -> Iterator[Team]:
         """The team of those ranks whose number has the same remainder by `groups` as this one's."""

@@ -43,6 +43,16 @@ def require_memory(needed: float, purpose: str, remedy: str) -> None:
         )
 
 
+def ranks_per_host(team: Team) -> int:
+    hosts = team.gather(platform.node())
+    return max(map(hosts.count, hosts))
+
+
+def memory_per_rank(team: Team) -> float:
+    """In bytes, with a fifth left for everything else. The same on every rank."""
+    return 0.8 * min(team.gather(_memory_limit())) / ranks_per_host(team)
+
+
 def _memory_limit() -> int:
     limit = psutil.virtual_memory().total
     with contextlib.suppress(OSError, ValueError):

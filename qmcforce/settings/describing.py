@@ -19,6 +19,7 @@ _SECTIONS = (
     "Twists and the gap",
     "Projection",
     "Orbital space",
+    "Walkers on determinants",
     "Running",
 )
 _INTRODUCTION = """\

@@ -14,9 +14,14 @@ from qmcforce.settings.values import FLAG, POSITIVE, choice, integer, suggestion
 
 REAL_SPACE, ORBITAL_SPACE = "real-space", "orbital-space"
 # `qmcforce.engine` has the code for each family.
-METHOD_FAMILIES = dict.fromkeys(("vmc", "lrdmc", "dmc", "reptation"), REAL_SPACE) | {"afqmc": ORBITAL_SPACE}
-# Where a family's default is not the declared one.
-_FAMILY_DEFAULTS: dict[str, dict[str, Any]] = {ORBITAL_SPACE: {"mean_field": "hf"}}
+_WALKING = ("fciqmc", "ccmc", "dmqmc")
+METHOD_FAMILIES = dict.fromkeys(("vmc", "lrdmc", "dmc", "reptation"), REAL_SPACE)
+METHOD_FAMILIES |= dict.fromkeys(("afqmc", *_WALKING, "fci"), ORBITAL_SPACE)
+# Where a method's default is not the declared one.
+_OWN_DEFAULTS: dict[str, dict[str, Any]] = {
+    "afqmc": {"mean_field": "hf"},
+    **{name: {"mean_field": "hf", "cholesky_threshold": 1e-9} for name in (*_WALKING, "fci")},
+}
 ANSATZ_SETTINGS = ("ansatz", "molecular_orbitals", "pairing_cutoff", "embedded_orbitals")
 
 _system = partial(setting, section="The system", effect="wavefunction")
@@ -32,6 +37,13 @@ _orbitals = partial(
     setting, section="Orbital space", effect="wavefunction", family=ORBITAL_SPACE, page="how-to/afqmc"
 )
 _afqmc = partial(_orbitals, needs=("method", "afqmc"))
+_walking = partial(
+    setting,
+    section="Walkers on determinants",
+    family=ORBITAL_SPACE,
+    needs=("method", *_WALKING),
+    page="how-to/determinants",
+)
 _twists = partial(setting, section="Twists and the gap", family=REAL_SPACE, page="how-to/cells")
 _running = partial(setting, section="Running")
 
@@ -73,7 +85,8 @@ class Settings:
         "lda",
         values.NAME,
         "the source of the first orbitals: hf, lda or a PySCF functional",
-        "It is always spin-restricted, and the LDA is Perdew and Zunger's. AFQMC's default is `'hf'`.",
+        "It is always spin-restricted, and the LDA is Perdew and Zunger's. The orbital-space methods' "
+        "default is `'hf'`.",
         placeholder="NAME",
         page="theory/mean-field",
     )
@@ -308,13 +321,16 @@ class Settings:
         1e-5,
         values.SMALL,
         "the largest error of a two-electron integral, in Ha",
+        "FCIQMC, CCMC, DMQMC and full CI have 1e-9 by default.",
         placeholder="HA",
         effect="result",
     )
     trial: str | None = _afqmc(
         None,
         choice(("rhf", "rohf", "uhf", "casscf")),
-        "the trial state",
+        "AFQMC's trial state, or the orbitals and reference of FCIQMC and CCMC",
+        "Those two are restricted unless asked, and take no CASSCF.",
+        needs=("method", "afqmc", "fciqmc", "ccmc"),
         automatic="casscf if there is an active_space, else rhf for a closed shell and uhf for an open one",
     )
     active_space: tuple[int, int] | None = _afqmc(
@@ -338,6 +354,69 @@ class Settings:
         placeholder="TAU",
         effect="result",
     )
+    walkers: tuple[int, ...] | None = _walking(
+        None,
+        values.POPULATIONS,
+        "the population over all threads and ranks; several make a ladder, whose last is the result",
+        automatic="from 2000, by factors of 4, until the energy stays",
+    )
+    walker_timestep_au: float | None = _walking(
+        None,
+        POSITIVE,
+        "the time step",
+        "Only DMQMC's result depends on it.",
+        automatic="by the children's sizes",
+        placeholder="TAU",
+    )
+    excitation_generator: str | None = _walking(
+        None,
+        choice(("uniform", "heat-bath", "power-pitzer")),
+        "how excitations are drawn",
+        automatic="heat-bath, unless its tables exceed 1 GB",
+        effect="noise",
+    )
+    max_memory_gb: float | None = _walking(
+        None,
+        POSITIVE,
+        "the most that tables and walkers may take on each rank",
+        automatic="the rank's share of 80 percent of its machine's",
+        effect="pace",
+        placeholder="GB",
+    )
+    initiators: bool | None = _walking(
+        None,
+        FLAG,
+        "let only heavy determinants spawn onto empty ones",
+        automatic="yes, except on a Heisenberg lattice",
+        needs=("method", "fciqmc"),
+    )
+    deterministic_size: int | None = _walking(
+        None,
+        integer(least=0, most=200_000),
+        "the determinants among which H acts exactly",
+        automatic="a sixteenth of the walkers, up to 10000",
+        needs=("method", "fciqmc"),
+    )
+    excitation_level: int = _walking(
+        2,
+        integer(least=1, most=20),
+        "the highest excitation in the cluster operator",
+        needs=("method", "ccmc"),
+    )
+    linked: bool = _walking(False, FLAG, "sample the linked equations", needs=("method", "ccmc"))
+    electronic_temperature_K: float | None = _walking(
+        None,
+        POSITIVE,
+        "the electrons' temperature, which must be given",
+        needs=("method", "dmqmc"),
+        placeholder="K",
+    )
+    interaction_picture: bool = _walking(
+        True,
+        FLAG,
+        "start from free electrons at that temperature, and not from an infinite one",
+        needs=("method", "dmqmc"),
+    )
     seed: int | None = _running(
         None,
         integer(least=0),
@@ -358,8 +437,7 @@ class Settings:
     def create(cls, /, **given: Any) -> Settings:
         """Validate and normalise. None selects the default, except that `ecp=None` is all-electron."""
         chosen = normalized(given)
-        family = METHOD_FAMILIES[chosen.get("method", cls.method)]
-        settings = cls(**_FAMILY_DEFAULTS.get(family, {}) | chosen)
+        settings = cls(**_OWN_DEFAULTS.get(chosen.get("method", cls.method), {}) | chosen)
         settings._check_use()
         settings._check_combination()
         return settings
@@ -379,9 +457,15 @@ class Settings:
     def is_grand_canonical(self) -> bool:
         return self.twist_ensemble == "grand-canonical"
 
+    @property
+    def is_usual_threshold(self) -> bool:
+        return self.cholesky_threshold == _OWN_DEFAULTS.get(self.method, {}).get(
+            "cholesky_threshold", Settings.cholesky_threshold
+        )
+
     def replace(self, /, **changes: Any) -> Settings:
-        """What was the old family's default becomes the new family's."""
-        usual = Settings.create(method=self.method)
+        """What was the old method's default becomes the new method's."""
+        usual = Settings(method=self.method, **_OWN_DEFAULTS.get(self.method, {}))
         kept = {name: value for name, value in self.as_dict().items() if value != getattr(usual, name)}
         return self.create(**{"method": self.method, **kept, **changes})
 
@@ -415,6 +499,12 @@ class Settings:
             )
         if self.optimize_basis and self.optimize not in ("all", None):
             raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
+        if self.method == "dmqmc" and self.electronic_temperature_K is None:
+            raise InputError("method='dmqmc' needs an electronic_temperature_K")
+        if self.method != "afqmc" and (self.active_space or self.trial == "casscf"):
+            raise InputError(f"A CASSCF trial state is for AFQMC; method={self.method!r} has no use for it")
+        if self.method in (*_WALKING, "fci") and self.precision:
+            raise InputError(f"method={self.method!r} has no use for precision: it is always double")
         if self.trial == "casscf" and self.active_space is None:
             raise InputError("trial='casscf' needs an active_space, such as (6, 6): electrons and orbitals")
         if self.precision == "single" and (self.method, self.ansatz) not in (("vmc", "sd"), ("afqmc", "sd")):

@@ -78,6 +78,22 @@ def _positive(name: str, value: Any) -> float:
     return float(value)
 
 
+def _number(name: str, value: Any) -> float:
+    if not _is_finite_number(value := _plain(value)):
+        raise _refusal(name, "a finite number", value)
+    return float(value)
+
+
+def _populations(name: str, value: Any) -> tuple[int, ...]:
+    value = _plain(value)
+    counts = [
+        _integer(name, own, 100, 10**10) for own in (value if isinstance(value, list | tuple) else [value])
+    ]
+    if not counts or len(set(counts)) < len(counts):
+        raise _refusal(name, "a whole number or a list of distinct ones", value)
+    return tuple(counts)
+
+
 def _word(name: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise _refusal(name, "a name", value)
@@ -197,6 +213,8 @@ def integer(least: float = -math.inf, most: float = math.inf) -> Kind:
 
 FLAG = Kind(_flag, "switch")
 POSITIVE = Kind(_positive, "number")
+NUMBER = Kind(_number, "number")
+POPULATIONS = Kind(_populations, "numbers")
 SMALL = Kind(_small, "number")
 NAME = Kind(_lowercase_word, "word")
 PATH = Kind(_path, "word")

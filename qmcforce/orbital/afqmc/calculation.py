@@ -6,7 +6,6 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from ase.units import Bohr, Hartree
@@ -21,6 +20,7 @@ from qmcforce.orbital.afqmc.plan import WalkPlan, depth_and_gap, time_steps
 from qmcforce.orbital.afqmc.source import AuxiliaryWalk
 from qmcforce.orbital.afqmc.trials.base import TrialState
 from qmcforce.orbital.afqmc.window import INCIDENTS
+from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
@@ -35,18 +35,14 @@ _MOST_CAPPED = 0.002
 _BLOCKS_TO_JUDGE = 48
 
 
-class WalkResult(NamedTuple):
-    estimate: Estimate
-    results: dict[str, Any]  # those that only this method has, in ASE's units
-    properties: dict[str, Part]  # the dipole and the density matrix, if the walk was differentiated
-    diagnostics: dict[str, Any]
-    history: dict[str, np.ndarray]
-    herd: Herd | None  # unless the projection was free
-
-
 class AfqmcCalculation:
     def __init__(
-        self, hamiltonian: OrbitalHamiltonian, trial: TrialState, run: Run, stage: LastStage | None
+        self,
+        hamiltonian: OrbitalHamiltonian,
+        trial: TrialState,
+        run: Run,
+        stage: LastStage | None,
+        unit: float = Hartree,
     ) -> None:
         self._trial, self._run, self._stage = trial, run, stage
         depth, gap = depth_and_gap(hamiltonian)
@@ -56,6 +52,8 @@ class AfqmcCalculation:
         ]
         self._steps = [plan.step for plan in self._plans]
         self._coefficients = intercept_coefficients(self._steps)
+        self._unit = unit  # of energy, in eV
+        self.herd: Herd | None = None  # after the run, unless the projection was free
         self._finished: list[Tree] = []
         self._walk: AuxiliaryWalk | None = None
 
@@ -69,7 +67,7 @@ class AfqmcCalculation:
         herd: Herd | None = None,
         stored: Sequence[Tree] = (),
         keep: Callable[[], None] | None = None,
-    ) -> WalkResult:
+    ) -> Findings:
         """`keep` is called after each window, and may store `to_tree`, which comes back as `stored`."""
         run, points, phases = self._run, [], []
         goals = goal.shared_out(self._coefficients, fewest_samples=2)
@@ -97,9 +95,10 @@ class AfqmcCalculation:
             warnings.warn(
                 f"Sampling stopped at max_seconds, with errors of {reached}", QMCWarning, stacklevel=2
             )
-        return result._replace(herd=None if is_free else herd)
+        self.herd = None if is_free else herd
+        return result
 
-    def _combined(self, points: list[Estimate]) -> WalkResult:
+    def _combined(self, points: list[Estimate]) -> Findings:
         plan, settings = self._plans[-1], self._run.settings
         # The finest step goes first, to give the variance.
         estimate = combine(points[::-1], list(self._coefficients[::-1]))
@@ -109,11 +108,11 @@ class AfqmcCalculation:
         incidents = np.sum([own.extras["incidents"] for own in points], axis=0)
         results = {
             _STEP_SETTING: np.array(self._steps),
-            "step_energies": energies * Hartree,
-            "step_energies_error": errors * Hartree,
+            "step_energies": energies * self._unit,
+            "step_energies_error": errors * self._unit,
             "energy_approximation": ", ".join(labels),
             "projection_time_au": plan.time,
-            "trial_energy": self._trial.energy * Hartree,
+            "trial_energy": self._trial.energy * self._unit,
             **dict(zip(INCIDENTS, map(int, incidents), strict=True)),
             "outliers": sum(own.extras["scatter"].outliers for own in points),
         }
@@ -136,8 +135,8 @@ class AfqmcCalculation:
             "blocks": sum(own.extras["scatter"].blocks for own in points),
             "precision": plan.precision.name,
         }
-        history = {"blocking": points[-1].extras["blocking"] * [1, Hartree]} if len(points) == 1 else {}
-        return WalkResult(estimate, results, properties, diagnostics, history, None)
+        history = {"blocking": points[-1].extras["blocking"] * [1, self._unit]} if len(points) == 1 else {}
+        return Findings(estimate, results, properties, diagnostics, history)
 
     def _extrapolated(self, points: list[Estimate], name: str) -> Part:
         values, errors = (

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import platform
 from typing import NamedTuple
 
 from qmcforce.orbital.afqmc.plan import WalkPlan
 from qmcforce.orbital.afqmc.tables import TAYLOR_ORDER
 from qmcforce.orbital.afqmc.trials.choice import TrialChoice
-from qmcforce.runtime.resources import require_memory
+from qmcforce.runtime.resources import ranks_per_host, require_memory
 from qmcforce.seams import Run
 
 _USUAL_STEP, _USUAL_GAP = 0.01, 1.0
@@ -61,8 +60,6 @@ def needed_bytes(size: ProblemSize, choice: TrialChoice, run: Run, differentiate
 
 def check_memory(size: ProblemSize, choice: TrialChoice, run: Run, differentiates: bool) -> None:
     """Every rank has its own copy of everything."""
-    hosts = run.team.gather(platform.node())
-    ranks = max(map(hosts.count, hosts))
     remedy = "use a smaller basis or active_space, a larger frozen_core, fewer threads or ranks, or no forces"
-    needed = ranks * needed_bytes(size, choice, run, differentiates)
+    needed = ranks_per_host(run.team) * needed_bytes(size, choice, run, differentiates)
     run.team.on_root(lambda: require_memory(needed, "This AFQMC job", remedy))

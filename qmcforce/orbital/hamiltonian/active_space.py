@@ -36,13 +36,13 @@ class Recipe(NamedTuple):
 
     @classmethod
     def from_settings(cls, system: System, settings: Settings) -> Recipe:
-        (twist, *others), usual = resolve_twists(system, settings), Settings()
+        twist, *others = resolve_twists(system, settings)
         if others or np.abs(np.sin(2 * np.pi * np.array(twist.fractional))).max() > 1e-9:
             raise InputError(
                 f"method={settings.method!r} has real orbitals, so it takes one twist, whose fractions are "
                 "0 or 1/2. Use a real-space method for other twists and for grids"
             )
-        if system.periodic and settings.cholesky_threshold != usual.cholesky_threshold:
+        if system.periodic and not settings.is_usual_threshold:
             raise InputError("cholesky_threshold has no use in a cell, whose integrals are density-fitted")
         core = settings.frozen_core
         if core is None:

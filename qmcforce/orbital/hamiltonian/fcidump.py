@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qmcforce.errors import InputError
+from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian, from_matrices
+from qmcforce.orbital.hamiltonian.operator import pair_index
 from qmcforce.runtime.resources import require_memory
 from qmcforce.structure.text import number
 
 _START, _END = re.compile(r"\s*[&$]FCI\b", re.IGNORECASE), re.compile(r"/|[&$](END)?", re.IGNORECASE)
 _KEY = re.compile(r"([A-Za-z]\w*)\s*=")
+_COMPLEX = re.compile(r"\s*\(([^(),]*),([^(),]*)\)([^()]*)")
 # Fortran drops the letter of an exponent with three digits.
 _BARE_EXPONENT = re.compile(r"(?<=\d)(?=[+-]\d{3}$)")
 # In hartree. Two lines for one integral may differ by their rounding.
@@ -22,8 +25,44 @@ _SAME_VALUE = 1e-6
 class Fcidump(NamedTuple):
     constant: float
     one_body: np.ndarray  # (1 or 2, N, N). An unrestricted file has other orbitals for each spin.
-    two_body: np.ndarray  # (1 or 3, pairs, pairs) over packed pairs: up with up, down with down, up with down
+    two_body: np.ndarray  # (1 or 3, pairs, pairs) as `from_matrices` takes them, packed if real
     electrons: tuple[int, int]
+    symmetries: np.ndarray  # (2N,) ORBSYM less 1, for the spin orbitals
+    state_symmetry: int  # ISYM less 1
+
+    def general(self) -> GeneralHamiltonian:
+        """Labels that the integrals do not obey are dropped.
+
+        Some programs write ISYM=1 whatever the state.
+        """
+        size, is_real = self.one_body.shape[1], not np.iscomplexobj(self.one_body)
+        rows, columns = np.tril_indices(size) if is_real else np.divmod(np.arange(size**2), size)
+        by_spin = self.symmetries.reshape(-1, 2).T
+        pairs = by_spin[:, rows] ^ by_spin[:, columns]
+        blocks = zip(
+            (*self.one_body, *self.two_body),
+            ((0, 0), (1, 1), (0, 0), (1, 1), (0, 1)) if len(self.one_body) > 1 else ((0, 0),) * 2,
+            strict=True,
+        )
+        obeyed = all(
+            np.abs(block[np.not_equal.outer(labels[first], labels[second])]).max(initial=0) < _SAME_VALUE
+            for (block, (first, second)), labels in zip(
+                blocks, [by_spin] * len(self.one_body) + [pairs] * len(self.two_body), strict=True
+            )
+        )
+        if self.state_symmetry > 0 and not obeyed:
+            raise InputError("ISYM asks for a symmetry, but the integrals do not obey ORBSYM")
+        bits = np.arange(3 * obeyed)
+        return GeneralHamiltonian(
+            self.constant,
+            np.ascontiguousarray(self.one_body),
+            from_matrices(self.two_body, size),
+            self.electrons,
+            is_real,
+            self.symmetries[:, None] >> bits & 1,
+            np.full(len(bits), 2),
+            sector=self.state_symmetry >> bits & 1 if self.state_symmetry > 0 else None,
+        )
 
 
 class _Lines(NamedTuple):
@@ -35,14 +74,12 @@ class _Lines(NamedTuple):
         return _Lines(*(own[which] for own in self))
 
 
-def is_fcidump(text: str) -> bool:
-    return _START.match(text) is not None
-
-
 def read_fcidump(text: str, name: str) -> Fcidump:
     start = _START.match(text)
     if start is None:
-        raise InputError(f"{name} is not a FCIDUMP file: it does not begin with &FCI")
+        raise InputError(
+            f"{name} is not a FCIDUMP file: it does not begin with &FCI. A model's file ends in .toml"
+        )
     if (end := _END.search(text, start.end())) is None:
         raise InputError(f"{name}, line 1: the header that begins here has no / or &END to close it")
     header = _Header(text[: end.start()], start.end(), name)
@@ -69,7 +106,7 @@ def read_fcidump(text: str, name: str) -> Fcidump:
         raise InputError(
             f"{name}, line {where}: expected {expected} of the lines with four zeros, not {found}. {cause}"
         )
-    constant = float(lines.values[is_constant][-1])
+    constant, is_complex = float(lines.values[is_constant][-1].real), np.iscomplexobj(lines.values)
     # A line with one index is an orbital's energy.
     is_one_body, blocks = (lines.indices[:, 1] > 0) & ~is_two_body, np.zeros_like(lines.numbers)
     if has_blocks:
@@ -79,18 +116,38 @@ def read_fcidump(text: str, name: str) -> Fcidump:
     elif has_spin_orbitals:
         lines, blocks = _by_spin(lines, is_one_body | is_two_body, name)
 
-    spins, pairs = 2 if has_blocks or has_spin_orbitals else 1, size * (size + 1) // 2
-    require_memory(8.0 * (2 * spins - 1) * pairs**2, f"Reading {name}", "write it for fewer orbitals")
-    one_body, two_body = np.zeros((spins, size, size)), np.zeros((2 * spins - 1, pairs, pairs))
+    spins, pairs = (
+        2 if has_blocks or has_spin_orbitals else 1,
+        size**2 if is_complex else size * (size + 1) // 2,
+    )
+    require_memory(
+        lines.values.itemsize * (2 * spins - 1) * pairs**2, f"Reading {name}", "write it for fewer orbitals"
+    )
+    one_body, two_body = (
+        np.zeros(shape, lines.values.dtype) for shape in ((spins, size, size), (2 * spins - 1, pairs, pairs))
+    )
     for block, matrix in enumerate(one_body):
         own = lines.chosen(is_one_body & (blocks == block))
-        _fill(matrix, own, own.indices[:, 0] - 1, own.indices[:, 1] - 1, True, name)
+        p, q = own.indices[:, :2].T - 1
+        _fill(matrix, own, [(p, q, False), (q, p, True)], name)
     for block, matrix in enumerate(two_body):
         own = lines.chosen(is_two_body & (blocks == block))
-        _fill(matrix, own, _pair(own.indices[:, :2]), _pair(own.indices[:, 2:]), block < 2, name)
+        p, q, r, s = own.indices.T - 1
+        places = [(p * size + q, r * size + s, False), (q * size + p, s * size + r, True)]
+        places = places if is_complex else [(pair_index(p, q), pair_index(r, s), False)]
+        _fill(matrix, own, places + [(right, left, flag) for left, right, flag in places if block < 2], name)
+    symmetries = header.symmetries(size * (1 + has_spin_orbitals)).repeat(2 - has_spin_orbitals)
     if spin < 0 and spins == 2:
+        symmetries = symmetries.reshape(-1, 2)[:, ::-1].ravel()
         one_body, two_body = one_body[::-1], np.array([two_body[1], two_body[0], two_body[2].T])
-    return Fcidump(constant, one_body, two_body, ((count + abs(spin)) // 2, (count - abs(spin)) // 2))
+    return Fcidump(
+        constant,
+        one_body,
+        two_body,
+        ((count + abs(spin)) // 2, (count - abs(spin)) // 2),
+        symmetries,
+        header.integer("ISYM", 1) - 1,
+    )
 
 
 class _Header:
@@ -120,6 +177,23 @@ class _Header:
             raise self.refusal(key, f"expected {kind}, not {' '.join(words)[:40]!r}")
         return int(words[0])
 
+    def symmetries(self, count: int) -> np.ndarray:
+        """From 0 to 7.
+
+        Molpro counts from 1, and PySCF may count from 0. Any other kind of label is no help.
+        """
+        labels: list[int] = []
+        for word in self._entries.get("ORBSYM", ([], 0))[0]:
+            if not (found := re.fullmatch(r"(?:(\d{1,5})\*)?([+-]?\d{1,18})", word)):
+                raise self.refusal("ORBSYM", f"{word[:40]!r} is not a whole number")
+            labels += [int(found[2])] * int(found[1] or 1)
+        counted = np.array(labels, int) - (0 not in labels)
+        return (
+            counted
+            if len(labels) == count and 0 <= counted.min() <= counted.max() < 8
+            else np.zeros(count, int)
+        )
+
     def is_set(self, key: str) -> bool:
         word = "".join(self._entries.get(key, (["F"], 0))[0]).strip(".").upper()
         if word[:1] not in ("T", "F", "0", "1"):
@@ -128,7 +202,7 @@ class _Header:
 
 
 def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
-    rows: list[tuple[float, ...]] = []
+    rows: list[tuple[complex, ...]] = []
     for line_number, line in enumerate(text.split("\n"), first):
         if not (words := line.split()):
             continue
@@ -137,8 +211,10 @@ def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
             rows.append((float(value), int(p), int(q), int(r), int(s), line_number))
         except ValueError:
             rows.append((*_read_slowly(line, f"{name}, line {line_number}"), line_number))
-    table = np.array(rows, float).reshape(-1, 6)
-    lines = _Lines(table[:, 0], table[:, 1:5].clip(-1, size + 1).astype(int), table[:, 5].astype(int))
+    table = np.array(rows, complex if "(" in text else float).reshape(-1, 6)
+    lines = _Lines(
+        table[:, 0], table[:, 1:5].real.clip(-1, size + 1).astype(int), table[:, 5].real.astype(int)
+    )
     _refuse(lines, ~np.isfinite(lines.values), name, "the value is not finite")
     _refuse(
         lines,
@@ -152,15 +228,16 @@ def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
     return lines
 
 
-def _read_slowly(line: str, where: str) -> tuple[float, ...]:
+def _read_slowly(line: str, where: str) -> tuple[complex, ...]:
     """Fortran's notations, and the reason why a line is wrong."""
-    if "(" in line:
-        raise InputError(f"{where}: the integrals are complex, and only real ones are read")
+    if found := _COMPLEX.fullmatch(line):
+        real, *indices = _read_slowly(found[1] + " " + found[3], where)
+        return real + 1j * _read_slowly(found[2] + " " + found[3], where)[0], *indices
     words = line.split() if len(line.split()) == 5 else line.replace(",", " ").split()
     if len(words) != 5:
         raise InputError(f"{where}: expected a value and four indices, not {line.strip()[:60]!r}")
     value, *indices = (number(_BARE_EXPONENT.sub("e", word.rstrip(",")), where) for word in words)
-    if not all(own.is_integer() for own in indices):
+    if not all(float(own.real).is_integer() for own in indices):
         raise InputError(
             f"{where}: the indices must be whole numbers, and follow the value: {line.strip()[:60]!r}"
         )
@@ -182,21 +259,15 @@ def _by_spin(lines: _Lines, is_integral: np.ndarray, name: str) -> tuple[_Lines,
     return lines._replace(indices=indices), np.where(flips, -1, np.where(is_mixed, 2, is_down[:, 0]))
 
 
-def _pair(indices: np.ndarray) -> np.ndarray:
-    larger, smaller = indices.max(axis=1) - 1, indices.min(axis=1) - 1
-    return larger * (larger + 1) // 2 + smaller
-
-
 def _fill(
-    matrix: np.ndarray, lines: _Lines, rows: np.ndarray, columns: np.ndarray, is_symmetric: bool, name: str
+    matrix: np.ndarray, lines: _Lines, places: list[tuple[np.ndarray, np.ndarray, bool]], name: str
 ) -> None:
-    if is_symmetric:
-        rows, columns = np.maximum(rows, columns), np.minimum(rows, columns)
-    first = np.unique(rows * len(matrix) + columns, return_index=True)[1]
-    matrix[rows[first], columns[first]] = lines.values[first]
-    differs = np.abs(matrix[rows, columns] - lines.values) > _SAME_VALUE
-    _refuse(
-        lines, differs, name, "an earlier line gives this integral another value, which real orbitals cannot"
+    """Each line gives the elements at all `places`: rows, columns, and whether it is conjugated."""
+    flat = np.transpose([rows * len(matrix) + columns for rows, columns, _ in places])
+    values = np.transpose(
+        [lines.values.conj() if is_conjugate else lines.values for _, _, is_conjugate in places]
     )
-    if is_symmetric:
-        matrix[columns, rows] = matrix[rows, columns]
+    kept, first = np.unique(flat, return_index=True)
+    matrix.flat[kept] = values.ravel()[first]
+    differs = (np.abs(matrix.ravel()[flat] - values) > _SAME_VALUE).any(axis=1)
+    _refuse(lines, differs, name, "an earlier line gives this integral, or its mirror image, another value")

@@ -9,19 +9,19 @@ from qmcforce.meanfield.driver import converge_filled
 from qmcforce.meanfield.scf import ScfProblem, ScfSolution
 from qmcforce.orbital.hamiltonian.active_space import FockModel, check_core
 from qmcforce.orbital.hamiltonian.cholesky import decomposed
-from qmcforce.orbital.hamiltonian.fcidump import Fcidump
+from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian
 from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian, unpacked
 
 _ROWS_AT_ONCE = 256
 
 
-def factorised(integrals: Fcidump, threshold: float) -> OrbitalHamiltonian:
-    if len(integrals.one_body) > 1:
+def factorised(integrals: GeneralHamiltonian, threshold: float) -> OrbitalHamiltonian:
+    if not integrals.is_plain:
         raise InputError(
-            "These integrals have other orbitals for each spin, and AFQMC needs one set for both: write the "
-            "file from restricted orbitals. trial='uhf' then finds the unrestricted state in them"
+            "AFQMC needs real orbitals that both spins share, and these are complex or differ by spin. In "
+            "restricted orbitals, trial='uhf' finds the unrestricted state"
         )
-    matrix = integrals.two_body[0]
+    matrix = integrals.pair_matrix()
     vectors = decomposed(np.diagonal(matrix), matrix.__getitem__, threshold)[0]
     # Without any repulsion the walk still needs one field.
     vectors = vectors if len(vectors) else np.zeros((1, len(matrix)))

@@ -103,6 +103,12 @@ def packed(matrices: np.ndarray) -> np.ndarray:
     )
 
 
+def pair_index(p: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """The place of an element in a packed matrix."""
+    larger = np.maximum(p, q)
+    return larger * (larger + 1) // 2 + np.minimum(p, q)
+
+
 def pair_orders(size: int) -> np.ndarray:
     """How many elements each of a packed matrix stands for."""
     return packed(2 - np.eye(size))

@@ -1,26 +1,29 @@
-"""AFQMC behind the `Method` seam."""
+"""The orbital-space methods behind the `Method` seam."""
 
 from __future__ import annotations
 
 import copy
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase.units import Bohr
-from scipy.linalg import polar
 
-from qmcforce.errors import InputError
-from qmcforce.estimates.goal import Goal
 from qmcforce.estimates.plausibility import Expectation
-from qmcforce.estimates.results import as_results
-from qmcforce.orbital.afqmc.calculation import AfqmcCalculation, WalkResult
-from qmcforce.orbital.afqmc.memory import ProblemSize, check_memory, expected_vectors
-from qmcforce.orbital.afqmc.trials.choice import TrialChoice, rewritten, spin_bases
+from qmcforce.orbital.afqmc.memory import ProblemSize, expected_vectors
+from qmcforce.orbital.ccmc.walk import CcmcWalk
+from qmcforce.orbital.dmqmc.walk import DmqmcWalk
+from qmcforce.orbital.fciqmc.walk import FciqmcWalk
+from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
-from qmcforce.orbital.method.solving import solve_text
+from qmcforce.orbital.method.by_afqmc import ByAfqmc
+from qmcforce.orbital.method.by_determinants import ByDiagonalising, ByWalkers
+from qmcforce.orbital.method.solvers import Carried, Solver
+from qmcforce.orbital.method.solving import integral_lines, solve_task
 from qmcforce.orbital.method.state import OrbitalState
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
@@ -29,9 +32,17 @@ from qmcforce.settings import Settings
 from qmcforce.store.tree import Tree
 from qmcforce.system import System
 
+SOLVERS: dict[str, Solver] = {
+    "afqmc": ByAfqmc(),
+    "fciqmc": ByWalkers(FciqmcWalk),
+    "ccmc": ByWalkers(CcmcWalk),
+    "dmqmc": ByWalkers(DmqmcWalk),
+    "fci": ByDiagonalising(),
+}
+
 # In bohr. After a longer move, the last orbitals could lead to another state than a fresh start finds.
 _LONGEST_MOVE = 0.6
-# In hartree for each electron: how far below and above the trial state's energy the result can lie.
+# In hartree for each electron: how far below and above the mean field's energy the result can lie.
 _MOST_CORRELATION, _MOST_EXCESS = 0.4, 0.01
 _FITTING_FUNCTIONS_PER_FUNCTION = 6
 # Appended to a run's random stream, for what is sampled only on request.
@@ -43,15 +54,18 @@ class OrbitalSpace(Method):
     has_dipole = has_density_matrix = True
 
     def check(self, system: System, settings: Settings) -> None:
-        _choices(system, settings)
+        SOLVERS[settings.method].check(_sized(system, settings)[1], settings)
         if settings.compute_forces:
-            _check_differentiable(settings, "forces: set compute_forces=False")
+            SOLVERS[settings.method].check_derivatives(settings, "forces: set compute_forces=False")
 
     def evaluate(self, system: System, last: OrbitalState | None, run: Run) -> Outcome:
         return _evaluate(system, last, run, differentiates=run.settings.compute_forces)
 
     def solve(self, task: Task, run: Run) -> Solution:
-        return solve_text(task, run)
+        return solve_task(SOLVERS[run.settings.method], task, run)
+
+    def integral_lines(self, source: System | Task, run: Run) -> Iterator[str]:
+        return integral_lines(source, run)
 
     def load(self, tree: Tree, run: Run) -> OrbitalState:
         return OrbitalState.from_tree(tree, run.team)
@@ -63,7 +77,7 @@ class OrbitalSpace(Method):
         return _property("density_matrix", state, run)
 
 
-def _choices(system: System, settings: Settings) -> tuple[Recipe, TrialChoice, ProblemSize]:
+def _sized(system: System, settings: Settings) -> tuple[Recipe, ProblemSize]:
     recipe, functions = Recipe.from_settings(system, settings), int(system.mol.nao)
     size = ProblemSize(
         functions,
@@ -74,19 +88,12 @@ def _choices(system: System, settings: Settings) -> tuple[Recipe, TrialChoice, P
         else expected_vectors(functions, recipe.threshold),
         (system.positions.size + 3) * (system.periodic or recipe.functional != "hf"),
     )
-    return recipe, TrialChoice.from_settings(settings, size.orbitals, size.electrons), size
-
-
-def _check_differentiable(settings: Settings, wanted: str) -> None:
-    if settings.constraint != "phaseless":
-        raise InputError(
-            f"Only the phaseless walk has an adjoint, so constraint={settings.constraint!r} gives no {wanted}"
-        )
+    return recipe, size
 
 
 def _property(name: str, state: OrbitalState, run: Run) -> dict[str, Any]:
     """It came with the forces. Without those, or if the dipole is too rough, it gets runs of its own."""
-    _check_differentiable(run.settings, name.replace("_", " "))
+    SOLVERS[run.settings.method].check_derivatives(run.settings, name.replace("_", " "))
     system, properties = System.from_identity(state.identity, state.positions, state.cell), state.properties
     is_limited = run.settings.samples or run.settings.max_seconds
     for attempt in itertools.count():
@@ -107,53 +114,53 @@ def _property(name: str, state: OrbitalState, run: Run) -> dict[str, Any]:
 
 
 def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiates: bool) -> Outcome:
-    settings, team, progress = run.settings, run.team, run.progress
-    recipe, choice, size = _choices(system, settings)
-    check_memory(size, choice, run, differentiates)
+    settings, progress, solver = run.settings, run.progress, SOLVERS[run.settings.method]
+    recipe, size = _sized(system, settings)
+    solver.check_memory(size, run, differentiates)
     record = {
+        "method": settings.method,
         "mean_field": recipe.functional,
         "frozen_core": recipe.core,
         "twist": list(recipe.twist),
-        "trial": choice.name,
+        "trial": solver.check(size, settings),
         "active_space": list(settings.active_space or ()),
     }
     if last and (last.recipe != record or np.abs(last.positions - system.positions).max() > _LONGEST_MOVE):
         last = None
     try:
         with resources.library_threads(run.threads):
-            space = ActiveSpace.build(system, recipe, last.field if last else None, team, progress)
-            progress.phase(f"{choice.name} trial state")
-            frame = space.frame
-            bases = np.array([polar(frame.T @ own)[0] for own in last.bases]) if last else None
-            trial, herd, stage = choice.make(space.hamiltonian, team, bases), None, None
-            if last and last.herd and bases is not None:
-                walkers = rewritten(last.herd.walkers, bases, trial)
-                herd = None if walkers is None else last.herd._replace(walkers=walkers)
-            if differentiates:
-                trial.prepare_response()
-                stage = LastStage(space, settings.compute_forces, team, progress)
-            calculation = AfqmcCalculation(space.hamiltonian, trial, run, stage)
-        found = calculation.run(Goal.from_settings(settings, len(system.symbols)), herd)
+            space = ActiveSpace.build(system, recipe, last.field if last else None, run.team, progress)
+            make_stage = (
+                partial(LastStage, space, settings.compute_forces, run.team, progress)
+                if differentiates
+                else None
+            )
+            found, carried = solver.for_structure(space, last.carried if last else Carried(), run, make_stage)
     finally:
         progress.close()
 
-    results = as_results(found.estimate, system.volume, team) | found.results
-    results["energy_approximation"] += ", finite-basis"
-    geometry = system.identity(), system.positions, system.cell
-    properties = _properties(found, stage) if stage else {}
-    state = OrbitalState(*geometry, record, space.field, frame @ spin_bases(trial), found.herd, properties)
-    electrons = sum(size.electrons)
-    expected = Expectation(
-        "that of the trial state", trial.energy, electrons * _MOST_CORRELATION, electrons * _MOST_EXCESS
+    results = found.in_results(system.volume, run.team)
+    results["energy_approximation"] = ", ".join(
+        filter(None, [results["energy_approximation"], "finite-basis"])
     )
-    diagnostics = found.diagnostics | {"frozen_core": recipe.core, "carried": herd is not None}
-    return Outcome(results, state, [expected], diagnostics, found.history)
+    geometry = system.identity(), system.positions, system.cell
+    state = OrbitalState(
+        *geometry, record, space.field, carried, _properties(found, recipe) if differentiates else {}
+    )
+    electrons, determinant = sum(size.electrons), space.hamiltonian.energy_of(space.hamiltonian.lowest())
+    above = np.inf if settings.electronic_temperature_K else electrons * _MOST_EXCESS
+    expected = Expectation(
+        "that of the mean field's determinant", determinant, electrons * _MOST_CORRELATION, above
+    )
+    return Outcome(
+        results, state, [expected], found.diagnostics | {"frozen_core": recipe.core}, found.history
+    )
 
 
-def _properties(found: WalkResult, stage: LastStage) -> dict[str, Any]:
+def _properties(found: Findings, recipe: Recipe) -> dict[str, Any]:
     properties: dict[str, Any] = {"samples": found.estimate.samples}
     for name, unit in (("dipole", Bohr), ("density_matrix", 1.0)):
         if (part := found.properties[name]).value.size:
             properties |= {name: part.value * unit, f"{name}_error": part.error * unit}
-            properties[f"{name}_approximation"] = ", ".join(stage.density_omissions)
+            properties[f"{name}_approximation"] = "" if recipe.functional == "hf" else "frozen-orbitals"
     return properties

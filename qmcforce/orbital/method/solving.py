@@ -1,43 +1,54 @@
-"""A Hamiltonian without atoms, from the text of a file to its energy."""
+"""Hamiltonians without atoms: from a file or a model to the energy, and to a FCIDUMP file."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Iterator
 
+import numpy as np
 from ase.units import Hartree
 
-from qmcforce.estimates.goal import Goal
-from qmcforce.estimates.results import as_results
-from qmcforce.orbital.afqmc.calculation import AfqmcCalculation
-from qmcforce.orbital.afqmc.memory import ProblemSize, check_memory, expected_vectors
-from qmcforce.orbital.afqmc.trials.choice import TrialChoice
-from qmcforce.orbital.hamiltonian.active_space import active_electrons
+from qmcforce.errors import InputError
+from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
 from qmcforce.orbital.hamiltonian.fcidump import read_fcidump
-from qmcforce.orbital.hamiltonian.given import factorised, in_own_orbitals
+from qmcforce.orbital.hamiltonian.fcidump_writer import fcidump_lines
+from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian, from_vectors
+from qmcforce.orbital.hamiltonian.models import build_model
+from qmcforce.orbital.hamiltonian.point_group import symmetry_adapted
+from qmcforce.orbital.method.solvers import Solver
 from qmcforce.runtime import resources
 from qmcforce.seams import Run, Solution, Task
+from qmcforce.system import System
 
 
-def solve_text(task: Task, run: Run) -> Solution:
-    settings, team, core = run.settings, run.team, run.settings.frozen_core or 0
-    run.progress.phase("integrals and mean field")
+def _hamiltonian_of(task: Task, needs_real_orbitals: bool, prefers_sites: bool = False) -> GeneralHamiltonian:
+    if isinstance(task.source, str):
+        return read_fcidump(task.source, task.name).general()
+    try:
+        return build_model(task.source, needs_real_orbitals, prefers_sites)
+    except InputError as error:
+        raise InputError(f"{task.name}: {error}") from None
+
+
+def solve_task(solver: Solver, task: Task, run: Run) -> Solution:
+    run.progress.phase("integrals")
     with resources.library_threads(run.threads):
-        integrals = read_fcidump(task.text, task.name)
-        size, electrons = integrals.one_body.shape[1], active_electrons(integrals.electrons, core)
-        choice = TrialChoice.from_settings(settings, size - core, electrons)
-        vectors = expected_vectors(size, settings.cholesky_threshold)
-        check_memory(ProblemSize(size, size - core, electrons, vectors), choice, run, False)
-        hamiltonian = team.on_root(
-            lambda: in_own_orbitals(factorised(integrals, settings.cholesky_threshold), core)
+        hamiltonian = _hamiltonian_of(task, solver.needs_real_orbitals, run.settings.method == "fci")
+        found, progress = solver.for_hamiltonian(hamiltonian, task, run)
+    results = found.in_results(0.0, run.team, hamiltonian.unit)
+    if hamiltonian.has_open_shell and run.settings.method != "dmqmc":
+        results["energy_approximation"] = ", ".join(
+            filter(None, [results["energy_approximation"], "one-momentum"])
         )
-        calculation = AfqmcCalculation(hamiltonian, choice.make(hamiltonian, team), run, None)
-    keep = partial(task.keep, calculation.to_tree) if task.keep else None
-    found = calculation.run(Goal.from_settings(settings, 1), None, task.stored or (), keep)
-    results = as_results(found.estimate, 0.0, team) | found.results
     results |= {f"{name}_hartree": results[name] / Hartree for name in ("energy", "energy_error")}
-    return Solution(
-        results,
-        found.diagnostics | {"frozen_core": core},
-        found.history,
-        calculation.to_tree() if keep else None,
-    )
+    return Solution(results, found.diagnostics, found.history, progress)
+
+
+def integral_lines(source: System | Task, run: Run) -> Iterator[str]:
+    """A structure's are in its mean field's orbitals, adapted to its point group."""
+    with resources.library_threads(run.threads):
+        if isinstance(source, Task):
+            return fcidump_lines(_hamiltonian_of(source, needs_real_orbitals=True))
+        space = ActiveSpace.build(source, Recipe.from_settings(source, run.settings), progress=run.progress)
+        return fcidump_lines(
+            from_vectors(space.hamiltonian, *symmetry_adapted(space, np.eye(space.hamiltonian.size)[None]))
+        )

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmcforce.meanfield import MeanField
 from qmcforce.orbital.afqmc.herd import Herd
+from qmcforce.orbital.method.solvers import Carried
 from qmcforce.runtime.parallel import Team
 from qmcforce.seams import State
 from qmcforce.store.tree import Tree
@@ -21,8 +22,7 @@ class OrbitalState(State):
     box: np.ndarray | None
     recipe: dict[str, Any]  # the mean field, the core, the twist and the trial that it was made with
     field: MeanField
-    bases: np.ndarray  # (spins, functions, N) in which the walkers are written: see `ActiveSpace.frame`
-    herd: Herd | None  # this rank's walkers
+    carried: Carried
     properties: dict[str, Any]  # the results that wait until they are asked for
 
     @property
@@ -44,8 +44,9 @@ class OrbitalState(State):
             "cell": self.cell,
             "recipe": self.recipe,
             "mean_field": self.field.to_tree(),
-            "bases": self.bases,
-            "herd": None if self.herd is None else self.herd.to_tree(team),
+            "bases": self.carried.bases,
+            "walkers": self.carried.walkers,
+            "herd": self.carried.herd and self.carried.herd.to_tree(team),
             "properties": self.properties,
         }
 
@@ -54,4 +55,10 @@ class OrbitalState(State):
         herd = tree["herd"] and Herd.from_tree(tree["herd"], team)
         field = MeanField.from_tree(tree["mean_field"])
         geometry = tree["identity"], tree["positions"], tree["cell"]
-        return cls(*geometry, tree["recipe"], field, tree["bases"], herd, tree["properties"])
+        return cls(
+            *geometry,
+            tree["recipe"],
+            field,
+            Carried(tree["bases"], herd, tree["walkers"]),
+            tree["properties"],
+        )

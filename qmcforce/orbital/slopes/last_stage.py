@@ -30,6 +30,7 @@ class LastStage:
         progress.phase("response and derivatives of the integrals")
         self._space, system = space, space.system
         self.columns = Columns(system.positions.size, 6 * system.periodic) if with_slopes else Columns()
+        self.functions = int(system.mol.nao)
         self._gauge = VectorGauge(space.hamiltonian)
         is_hartree_fock = space.recipe.functional == "hf"
         self._relaxation = OrbitalRelaxation(space.whole, space.recipe.core) if is_hartree_fock else None
@@ -40,9 +41,8 @@ class LastStage:
             self._differenced = DifferencedSlopes(space, team, progress.update)
         self._moments = None if system.periodic else system.mol.intor_symmetric("int1e_r")
         dropped = ("dropped-basis-directions",) if space.field.dropped else ()
-        # Labels for what the slopes and the density leave out.
+        # Labels for what the slopes leave out.
         self.slope_omissions = dropped if self._analytic else ()
-        self.density_omissions = () if is_hartree_fock else ("frozen-orbitals",)
 
     def derivatives(self, active: Sensitivity) -> Derivatives:
         """`active` is by the Hamiltonian without its core, and is overwritten."""

@@ -1,0 +1,1 @@
+"""Walkers on determinants: what FCIQMC, CCMC and DMQMC share. See docs/theory/determinants.md."""

@@ -1,0 +1,1 @@
+"""Density-matrix quantum Monte Carlo."""

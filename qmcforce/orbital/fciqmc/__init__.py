@@ -1,0 +1,1 @@
+"""Full configuration interaction quantum Monte Carlo."""
