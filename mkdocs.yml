@@ -26,6 +26,7 @@ nav:
       - how-to/choose-a-method.md
       - how-to/backflow.md
       - how-to/afqmc.md
+      - how-to/determinants.md
       - how-to/molecules.md
       - how-to/energy-differences.md
       - how-to/structures.md
@@ -62,6 +63,7 @@ nav:
       - theory/unbiased.md
       - theory/orbital-space.md
       - theory/afqmc.md
+      - theory/determinants.md
       - theory/dynamics.md
       - theory/stationary.md
   - Evidence:
@@ -72,6 +74,7 @@ nav:
       - evidence/backflow.md
       - evidence/unbiased.md
       - evidence/afqmc.md
+      - evidence/determinants.md
       - evidence/performance.md
   - Development:
       - development/architecture.md

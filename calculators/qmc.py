@@ -174,7 +174,8 @@ class QMC(ConventionalCalculator):
             raise PropertyNotImplementedError(f"method={self.settings.method!r} gives no dipole")
         if "density_matrix" in properties and not engine.method_of(self.settings).has_density_matrix:
             raise PropertyNotImplementedError(
-                f"method={self.settings.method!r} gives no density matrix: use method='afqmc'"
+                f"method={self.settings.method!r} gives no density matrix: use an orbital-space method, such "
+                "as 'afqmc'"
             )
 
     def _evaluate(self, atoms: Atoms) -> None:

@@ -10,7 +10,7 @@ import warnings
 from functools import partial
 
 from qmcforce.calculators import QMC
-from qmcforce.cli.compile import compile_afqmc, compile_variant
+from qmcforce.cli.compile import compile_orbital_method, compile_variant
 from qmcforce.errors import QMCWarning
 from support.foreign_files import stretched_h2
 
@@ -35,7 +35,11 @@ VARIANTS = {
     "complex": _BOTH
     | _OBSERVABLES
     | {"backflow": partial(compile_variant, precision="double", backflow=True)}
-    | {"afqmc": lambda numbers: [compile_afqmc(precision) for precision in ("single", "double")]},
+    | {
+        "orbital space": lambda numbers: list(
+            map(compile_orbital_method, ("afqmc", "fciqmc", "ccmc", "dmqmc"))
+        )
+    },
 }
 
 if __name__ == "__main__":

@@ -9,17 +9,19 @@ import warnings
 from typing import Any
 
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.settings import METHOD_FAMILIES, ORBITAL_SPACE
 
 _KINDS = {"real": (0.0, 0.0, 0.0), "complex": (0.25, 0.1, -0.3)}
 _PRECISIONS = ("single", "double")
 # One of each that share their kernels.
-_METHODS = {"vmc": "vmc", "lrdmc": "dmc", "dmc": "dmc", "reptation": "dmc", "afqmc": "afqmc"}
+_METHODS = {"vmc": "vmc", "lrdmc": "dmc", "dmc": "dmc", "reptation": "dmc"}
+_ORBITAL_METHODS = [name for name, family in METHOD_FAMILIES.items() if family == ORBITAL_SPACE]
 _ANSATZES = {"sd": "sd", "agp": "agp", "agpn": "agp", "pfaffian": "agp", "pfn": "agp"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     for option, choices, default, explanation in (
-        ("--method", _METHODS, ["vmc"], "the methods to compile for (default: vmc)"),
+        ("--method", [*_METHODS, *_ORBITAL_METHODS], ["vmc"], "the methods to compile for (default: vmc)"),
         ("--ansatz", _ANSATZES, ["sd"], "and the forms of the wavefunction (default: sd)"),
         (
             "--precision",
@@ -46,13 +48,13 @@ def execute(arguments: argparse.Namespace) -> int:
 
     wanted = itertools.product(arguments.numbers, arguments.ansatz, arguments.method, arguments.precision)
     variants = [own for own in wanted if own[1:3] == ("sd", "vmc") or own[3] == "double"]
-    variants = [own for own in variants if own[2] != "afqmc"]
-    for precision in arguments.precision if "afqmc" in arguments.method else ():
-        print(f"afqmc in {precision} precision: ", end="", flush=True)
+    variants = [own for own in variants if own[2] in _METHODS]
+    for method in (orbital := [own for own in arguments.method if own in _ORBITAL_METHODS]):
+        print(f"{method}: ", end="", flush=True)
         started = time.monotonic()
-        compile_afqmc(precision)
+        compile_orbital_method(method)
         print(f"{time.monotonic() - started:.0f} s", flush=True)
-    if not variants and "afqmc" not in arguments.method:
+    if not variants and not orbital:
         raise InputError("--precision single needs --method vmc and --ansatz sd")
     if arguments.backflow and set(arguments.ansatz) != {"sd"}:
         raise InputError("--backflow needs --ansatz sd")
@@ -73,17 +75,22 @@ def execute(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def compile_afqmc(precision: str) -> None:
-    """All trial states share these kernels."""
+def compile_orbital_method(method: str) -> None:
+    """For real orbitals, with forces."""
     from ase.build import molecule
 
     from qmcforce.calculators import QMC
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", QMCWarning)  # of so few samples
-        QMC(method="afqmc", basis="sto-3g", precision=precision, samples=64, seed=1, threads=1).get_forces(
-            molecule("H2")
-        )
+    variants: dict[str, list[dict[str, Any]]] = {
+        "afqmc": [{"precision": own} for own in _PRECISIONS],
+        "dmqmc": [{"electronic_temperature_K": 1e6}],
+    }
+    for settings in variants.get(method, [{}]):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", QMCWarning)  # of so few samples
+            QMC(method=method, basis="sto-3g", samples=16, seed=1, threads=1, **settings).get_forces(
+                molecule("H2")
+            )
 
 
 def compile_variant(numbers: str, observables: bool = False, **settings: Any) -> None:

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--density-matrix",
         action="store_true",
-        help="afqmc: add the one-body density matrix to the JSON and the output",
+        help="orbital-space methods: add the one-body density matrix to the JSON and the output",
     )
     add_calculator_options(parser)
 

@@ -42,6 +42,8 @@ _MEANINGS = {
     "left of that",
     "unconverged-population": "the energy was still changing with the number of walkers, or had no second "
     "one to compare with",
+    "finite-population": "products of noisy amplitudes leave a bias that falls with the walkers; see the "
+    "ladder",
     "truncated-cluster": "the cluster operator ends at excitation_level; raise it to see what that changes",
     "one-momentum": "the shell is open, and a state of another total momentum may lie lower",
     "finite-basis": "the energy is that of the basis; use a larger one, or extrapolate",

@@ -262,7 +262,7 @@ def spawn_clusters(
     The store's excitors are taken one by one, and products are drawn so that those of a kind weigh the same.
     """
     posted = 0
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         key, weight = store.keys[entry], store.weights[entry, 0]
         level, attempts = distance(key, ansatz.reference), max(int(abs(weight) + 0.5), int(weight != 0))
         copy_key(key, work.members[0])

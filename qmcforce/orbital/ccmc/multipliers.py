@@ -36,7 +36,7 @@ def spawn_multipliers(
 ) -> int:
     """mail += a sample of −τ exp(T†)(H − E) Λ, less Λ's own death. Λ is the store's second column."""
     occupied = scratch.occupied
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         key, weight = store.keys[entry], store.weights[entry, 1]
         attempts = max(int(abs(weight) + 0.5), int(weight != 0))
         amplitude = -ansatz.step * weight / max(attempts, 1)

@@ -138,7 +138,7 @@ class CcmcWalk(DeterminantWalk):
         self.swarm.replace({"keys": keys, "weights": weights, "roles": roles} | described)
         for quarter in range(4 * _RELAXATIONS):
             self.reseed()
-            self.tuning.adapt(sum(self._take_step() for _ in range(self.tuning.steps_in(0.25))))
+            self.tuning.adapt(np.sum([self._take_step() for _ in range(self.tuning.steps_in(0.25))], axis=0))
             self.note(self._population, np.nan, self._energy)
             self.run.progress.update(quarter / (4 * _RELAXATIONS))
             if quarter == 2 * _RELAXATIONS:
@@ -156,7 +156,7 @@ class CcmcWalk(DeterminantWalk):
         return [samples, samples, total, 0.0]
 
     def own_results(self, estimate: Estimate) -> tuple[dict[str, Any], list[str]]:
-        return {}, ["truncated-cluster"] * (self._level < self.space.electrons)
+        return {}, [*["truncated-cluster"] * (self._level < self.space.electrons), "finite-population"]
 
     def to_tree(self) -> Tree:
         return super().to_tree() | {"energy": self._energy}

@@ -125,7 +125,7 @@ def receive_probes(
 def add_thermal_terms(store: Store, scale: float, scratch: Scratch, out: Densities) -> None:
     """out += scale Σ ρ_kl ∂H_lk, for a store whose keys are pairs of determinants."""
     words = len(scratch.key)
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         bra, ket, weight = (
             store.keys[entry, :words],
             store.keys[entry, words:],

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from qmcforce.errors import InputError, QMCWarning, RunError
+from qmcforce.estimates.estimate import Estimate
 from qmcforce.estimates.goal import Goal
 from qmcforce.estimates.stopping import Sampled, errors_reached, sample_until
 from qmcforce.orbital.determinants.generators import KINDS
@@ -23,7 +24,8 @@ from qmcforce.runtime import resources
 from qmcforce.seams import Run
 from qmcforce.store.tree import Tree
 
-_RUNG = 4
+# The factor between populations, and how many of its shortest runs one of them may need.
+_RUNG, _PATIENCE = 4, 12
 # In bohr: the energy's bias that goes with a force's. And the most walkers that are tried unasked.
 _LENGTH, _MOST_WALKERS = 0.5, 70_000_000
 # For each walker and 8 bytes of key, with the room to spare and the messages.
@@ -102,16 +104,15 @@ class Ladder:
                 self._rungs = stored["rungs"].tolist()
                 walk.restore(stored["walk"])
             sizes = sorted(given or [known or walk.first_walkers])
-            climbs = not (given or known or goal.samples) and walk.has_bias
-            sampled, is_converged = self._climb(goal, sizes, climbs, is_begun=bool(stored))
+            sampled, is_converged = self._climb(
+                goal, sizes, not (given or known or goal.samples), bool(stored)
+            )
             run.progress.close()
             return self._findings(sampled, is_converged)
 
-    def _climb(self, goal: Goal, sizes: list[int], climbs: bool, is_begun: bool) -> tuple[Sampled, bool]:
-        """Also returns whether the ladder ended by choice."""
+    def _climb(self, goal: Goal, sizes: list[int], is_free: bool, is_begun: bool) -> tuple[Sampled, bool]:
+        """Through the sizes, or if it `is_free` as far as it takes. Also returns whether that sufficed."""
         run, walk = self._run, self._walk
-        tolerance = min(goal.energy_error, _LENGTH * goal.force_error)
-        of_energy = replace(goal, force_error=math.inf, energy_error=tolerance)
         walkers = walk.walkers or sizes[0]
         while True:
             larger = next((own for own in sizes if own > walkers), _RUNG * walkers)
@@ -124,17 +125,15 @@ class Ladder:
                     walk.prepare(walkers)
                 run.progress.phase(f"sampling with {walkers} walkers")
                 is_last, is_converged = walkers >= sizes[-1], True
-                if climbs or not is_last:
-                    sampled, is_begun = sample_until(walk, of_energy, run.team, run.progress, is_begun), True
-                    rung = [walkers, *sampled.estimate.energy[:2]]
-                    if climbs:
-                        is_converged = (
-                            bool(self._rungs) and abs(rung[1] - self._rungs[-1][1]) <= 3 * tolerance
-                        )
-                        is_last = is_converged or sampled.timed_out or not can_grow
+                if is_free or not is_last:
+                    sampled, is_begun = self._sample_rung(goal, is_free and can_grow, is_begun), True
+                if is_free:
+                    is_converged = not walk.has_bias or self._is_level(sampled.estimate, goal)
+                    is_done = is_converged and not self._is_slow(sampled.estimate, goal)
+                    is_last = is_done or sampled.timed_out or not can_grow
                 if is_last:
                     return sample_until(walk, goal, run.team, run.progress, is_begun), is_converged
-                self._rungs.append(rung)
+                self._rungs.append([walkers, *sampled.estimate.energy[:2]])
             except Incoherent as sign:
                 if run.settings.walkers or not can_grow:
                     raise RunError(
@@ -144,6 +143,31 @@ class Ladder:
                 run.progress.note(f"{walkers} walkers are too few: {sign}")
                 walk.walkers, self._rungs = 0, []
             walkers, is_begun = larger, False
+
+    def _sample_rung(self, goal: Goal, may_leave: bool, is_begun: bool) -> Sampled:
+        """To the error at which rungs are compared, unless more walkers would get there sooner."""
+        run, walk = self._run, self._walk
+        least = replace(goal, force_error=math.inf, energy_error=math.inf)
+        sampled = sample_until(walk, least, run.team, run.progress, is_begun)
+        # A run that is resumed later in this rung has decided already.
+        is_deciding = may_leave and sampled.estimate.samples == walk.fewest_samples
+        if sampled.timed_out or (is_deciding and self._is_slow(sampled.estimate, goal)):
+            return sampled
+        return sample_until(walk, replace(least, energy_error=_tolerance(goal)), run.team, run.progress, True)
+
+    def _is_slow(self, estimate: Estimate, goal: Goal) -> bool:
+        """More walkers cost no more for a given error, and often far less, but for their equilibration."""
+        return (
+            estimate.samples == self._walk.fewest_samples
+            and goal.samples_needed(estimate) > _PATIENCE * estimate.samples
+        )
+
+    def _is_level(self, estimate: Estimate, goal: Goal) -> bool:
+        """A bias that falls as the population grows is then at most a third of the change."""
+        if not self._rungs:
+            return False
+        _, energy, error = self._rungs[-1]
+        return bool(max(abs(estimate.energy.value - energy) / 3, error / 2) <= _tolerance(goal))
 
     def _findings(self, sampled: Sampled, is_converged: bool) -> Findings:
         walk, estimate, unit = self._walk, sampled.estimate, self._space.hamiltonian.unit
@@ -175,7 +199,9 @@ class Ladder:
                 own * unit for own in estimate.extras["density_energy"]
             )
             properties = {name: estimate.extras[name] for name in ("dipole", "density_matrix")}
-            of_forces = [own for own in labels if own in ("initiator", "unconverged-population")]
+            of_forces = [
+                own for own in labels if own in ("initiator", "finite-population", "unconverged-population")
+            ]
             estimate = replace(
                 estimate, approximations=(*self._density_map.stage.slope_omissions, *of_forces)
             )
@@ -195,3 +221,7 @@ class Ladder:
         ]
         history = {"walk": curve, "blocking": estimate.extras["blocking"] * [1, unit]}
         return Findings(estimate, shared | results, properties, diagnostics, history)
+
+
+def _tolerance(goal: Goal) -> float:
+    return min(goal.energy_error, _LENGTH * goal.force_error)

@@ -51,7 +51,7 @@ def settle(
     The divisor keeps a high determinant stable, and moves no fixed point. `after` (SUMS + core, columns) gets
     this shard's sums and its part of the core's weights. `before` is the last step's, of all shards.
     """
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         role, weights, incoming = store.roles[entry], store.weights[entry], store.incoming[entry]
         if np.isnan(store.diagonals[entry]):
             # Most new entries are rounded away, and are not worth describing.

@@ -90,7 +90,7 @@ class DeterminantSpace:
         transfers, opposites = (
             self._codes(sign * (self._labels[left] - self._labels[right])) for sign in (1, -1)
         )
-        self._reserve(self.dtype.itemsize * np.sum(np.unique(transfers, return_counts=True)[1] ** 2))
+        self._reserve(self.dtype.itemsize * 1.0 * np.sum(np.unique(transfers, return_counts=True)[1] ** 2))
         starts, places, blocks, offset = np.zeros(len(kept), int), np.zeros(len(kept), int), [], 0
         for code in np.unique(transfers):
             own, others = np.flatnonzero(transfers == code), np.flatnonzero(opposites == code)

@@ -25,7 +25,7 @@ class Store(NamedTuple):
     projections: np.ndarray  # (room, 2): ⟨trial|D⟩ and ⟨trial|H|D⟩
     roles: np.ndarray
     table: np.ndarray  # 1 + the entry, or 0. Its length is a power of two.
-    count: np.ndarray  # (1,)
+    used: np.ndarray  # (1,) how many entries
 
     @classmethod
     def zeros(cls, room: int, words: int, columns: int, dtype: Any) -> Store:
@@ -104,8 +104,8 @@ def annihilate(store: Store, mail: Mail, count: int, thread: int) -> None:
         if entry < 0:
             if not tag & FROM_INITIATOR:
                 continue
-            entry = store.count[0]
-            store.table[slot] = store.count[0] = entry + 1
+            entry = store.used[0]
+            store.table[slot] = store.used[0] = entry + 1
             copy_key(key, store.keys[entry])
             store.diagonals[entry], store.roles[entry] = np.nan, STOCHASTIC
             for own in range(store.weights.shape[1]):
@@ -122,7 +122,7 @@ def annihilate(store: Store, mail: Mail, count: int, thread: int) -> None:
 def compact(store: Store) -> None:
     """store ← its entries that have weight or a role, in their order."""
     count = 0
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         if (
             store.roles[entry] == STOCHASTIC
             and store.weights[entry, 0] == 0
@@ -137,7 +137,7 @@ def compact(store: Store) -> None:
             store.projections[entry, 1],
         )
         count += 1
-    store.count[0] = count
+    store.used[0] = count
     _index(store.keys[:count], store.table)
 
 

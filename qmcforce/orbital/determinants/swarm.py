@@ -30,7 +30,7 @@ class Shard:
         self.load = 0.0  # the sum of its weights' sizes
 
     def __len__(self) -> int:
-        return int(self.store.count[0])
+        return int(self.store.used[0])
 
     def entries(self, name: str) -> np.ndarray:
         return getattr(self.store, name)[: len(self)]
@@ -144,7 +144,7 @@ class Swarm:
         shard.store = self._new_store(max(room, 64))
         for name, values in entries.items():
             getattr(shard.store, name)[:count] = values
-        shard.store.count[0], shard.load = count, float(np.abs(entries["weights"]).sum())
+        shard.store.used[0], shard.load = count, float(np.abs(entries["weights"]).sum())
         stores.index_keys(shard.entries("keys"), shard.store.table)
 
     def _buckets(self, keys: np.ndarray) -> np.ndarray:
@@ -176,7 +176,7 @@ class Swarm:
         They are left `incoming`.
         """
         for shard in self.shards:
-            shard.store.count[0], shard.store.table[:], shard.load = 0, 0, 0.0
+            shard.store.used[0], shard.store.table[:], shard.load = 0, 0, 0.0
             keys, weights = fill(shard)
             mail, shard.posted = self.outbox(shard, len(keys)), len(keys)
             mail.rows[: len(keys), : self._words], mail.tags[: len(keys)], mail.values[: len(keys)] = (

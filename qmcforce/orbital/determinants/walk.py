@@ -10,9 +10,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmcforce.estimates.blocks import blocking_curve, error_factors
+from qmcforce.estimates.blocks import blocking_curve
 from qmcforce.estimates.estimate import Columns, Estimate, Part
 from qmcforce.orbital.determinants.densities import Densities, receive_probes
+from qmcforce.orbital.determinants.rows import (
+    DENOMINATOR,
+    NUMERATOR,
+    SAMPLES,
+    TRACE,
+    chain_factors,
+    ratio_of,
+    ratios,
+)
 from qmcforce.orbital.determinants.space import DeterminantSpace
 from qmcforce.orbital.determinants.swarm import Shard, Swarm
 from qmcforce.orbital.determinants.tuning import Tuning
@@ -22,8 +31,6 @@ from qmcforce.runtime.parallel import Team
 from qmcforce.seams import Run
 from qmcforce.store.tree import Tree
 
-# A block's row starts with these. With densities, those of `DensityMap.row` follow.
-SAMPLES, DENOMINATOR, NUMERATOR, SHIFT, TRACE = range(5)
 _WALKERS_PER_THREAD, _LONGEST_CURVE = 16_000, 2000
 
 
@@ -126,7 +133,7 @@ class DeterminantWalk(abc.ABC):
         self.reseed()
         row = np.array(self._measure_block(length))
         if (density_map := self.setting.density_map) is not None:
-            total = Densities(*map(sum, zip(*self._densities, strict=True)))
+            total = Densities(*(np.sum(own, axis=0) for own in zip(*self._densities, strict=True)))
             row = np.append(row, self.run.team.sum(density_map.row(total)))
             for array in (array for own in self._densities for array in own):
                 array[...] = 0
@@ -163,11 +170,11 @@ class DeterminantWalk(abc.ABC):
         density_map, team = self.setting.density_map, self.run.team
         columns = density_map.stage.columns if density_map else Columns()
         above = np.append(NUMERATOR, TRACE + 2 + np.arange(columns.n_slopes))
-        values, residuals = _ratios(
+        values, residuals = ratios(
             rows, above, np.append(DENOMINATOR, [TRACE] * columns.n_slopes).astype(int)
         )
         values[0] += self.space.energy
-        factors = error_factors(residuals, rows[:, SAMPLES, None], columns.parts, Team()) * team.is_root
+        factors = chain_factors(residuals, columns.parts) * team.is_root
         estimate = Estimate.from_columns(columns, values, factors, team, 0.0, samples)
         if final or samples >= self.fewest_samples:
             self._check(rows)
@@ -184,13 +191,9 @@ class DeterminantWalk(abc.ABC):
                 ("dipole", dipole, (len(dipole),)),
                 ("density_matrix", density, (density_map.stage.functions,) * 2),
             ):
-                values, residuals = _ratios(rows, own, np.full(len(own), TRACE))
+                values, residuals = ratios(rows, own, np.full(len(own), TRACE))
                 errors = (
-                    np.linalg.norm(
-                        error_factors(residuals, rows[:, SAMPLES, None], [slice(None)], Team()), axis=0
-                    )
-                    if len(own)
-                    else values
+                    np.linalg.norm(chain_factors(residuals, [slice(None)]), axis=0) if len(own) else values
                 )
                 extras[name] = Part(values.reshape(shape), errors.reshape(shape), np.zeros((0, 0)))
         return replace(estimate, extras=extras)
@@ -218,19 +221,3 @@ class DeterminantWalk(abc.ABC):
         self.rows, self.curve = list(tree["rows"]), tree["curve"].tolist()
         self._make_swarm(self.walkers)
         self.swarm.restore(tree["swarm"])
-
-
-def _ratios(rows: np.ndarray, above: np.ndarray, below: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    totals = rows.sum(axis=0)
-    # A sum of zero is a lost sign, which `_check` names.
-    divisors = np.where(totals[below] == 0, 1.0, totals[below])
-    values = totals[above] / divisors
-    return values, ((rows[:, above] - values * rows[:, below]) / divisors)[:, None]
-
-
-def ratio_of(rows: np.ndarray, above: int, below: int) -> tuple[float, float]:
-    """Of two columns' sums, with its error."""
-    (value,), residuals = _ratios(rows, np.array([above]), np.array([below]))
-    return float(value), float(
-        np.linalg.norm(error_factors(residuals, rows[:, SAMPLES, None], [slice(1)], Team()))
-    )

@@ -40,7 +40,7 @@ def spawn_pairs(
 ) -> int:
     """ρ ← scale exp(−τ(D − S)/2) ρ, and mail += (−τV + τ²V²/2) ρ, by two hops in a row. Returns the count."""
     posted, words, occupied = 0, len(scratch.key), scratch.occupied
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         weight = store.weights[entry, 0]
         attempts = max(int(abs(weight) + 0.5), 1)
         weight *= picture.scale * np.exp(-picture.step / 2 * (store.diagonals[entry] - picture.shift))
@@ -72,7 +72,7 @@ def settle_pairs(
 ) -> None:
     """ρ ← exp(−τ(D − S)/2) rounded(ρ + incoming), and sums += Σ|ρ|, tr ρ and tr ρH."""
     words, occupied = len(scratch.key), scratch.occupied
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         weight = rounded(store.weights[entry, 0] + store.incoming[entry, 0], 1.0, scratch.random)
         store.incoming[entry, 0] = 0
         if weight != 0:

@@ -10,17 +10,11 @@ from ase.units import kB
 
 from qmcforce.estimates.estimate import Estimate
 from qmcforce.orbital.determinants.densities import add_thermal_terms
+from qmcforce.orbital.determinants.rows import DENOMINATOR, SAMPLES, ratio_of
 from qmcforce.orbital.determinants.settling import IMAGE, OVERLAP, POPULATION, SUMS
 from qmcforce.orbital.determinants.swarm import Shard
 from qmcforce.orbital.determinants.tuning import COUNTS
-from qmcforce.orbital.determinants.walk import (
-    DENOMINATOR,
-    SAMPLES,
-    DeterminantWalk,
-    Incoherent,
-    WalkSetting,
-    ratio_of,
-)
+from qmcforce.orbital.determinants.walk import DeterminantWalk, Incoherent, WalkSetting
 from qmcforce.orbital.dmqmc.start import FreeEnsemble
 from qmcforce.orbital.dmqmc.steps import Picture, settle_pairs, spawn_pairs
 from qmcforce.store.tree import Tree

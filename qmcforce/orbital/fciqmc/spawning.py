@@ -29,7 +29,7 @@ def spawn(
     Weights above `threshold` are initiators. Returns the count.
     """
     posted, occupied = 0, scratch.occupied
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         key, is_core = store.keys[entry], store.roles[entry] >= 0
         list_occupied(key, occupied)
         for column in range(store.weights.shape[1]):
@@ -55,7 +55,7 @@ def spawn(
 def probe(generator: Generator, reference: np.ndarray, store: Store, scratch: Scratch, mail: Mail) -> int:
     """mail += each replica's terms c_D ⟨D′|∂H|D⟩, to meet the other replica at D′. Returns the count."""
     posted = 0
-    for entry in range(store.count[0]):
+    for entry in range(store.used[0]):
         key = store.keys[entry]
         list_occupied(key, scratch.occupied)
         for column in range(2):

@@ -9,20 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from qmcforce.estimates.estimate import Estimate
+from qmcforce.orbital.determinants.rows import DENOMINATOR, NUMERATOR, SAMPLES, SHIFT, ratio_of
 from qmcforce.orbital.determinants.settling import IMAGE, OVERLAP, POPULATION, SUMS, Projector, settle
 from qmcforce.orbital.determinants.store import STOCHASTIC
 from qmcforce.orbital.determinants.swarm import Shard
 from qmcforce.orbital.determinants.tuning import COUNTS
-from qmcforce.orbital.determinants.walk import (
-    DENOMINATOR,
-    NUMERATOR,
-    SAMPLES,
-    SHIFT,
-    DeterminantWalk,
-    Incoherent,
-    WalkSetting,
-    ratio_of,
-)
+from qmcforce.orbital.determinants.walk import DeterminantWalk, Incoherent, WalkSetting
 from qmcforce.orbital.fciqmc.spawning import probe, spawn
 from qmcforce.store.tree import Tree
 
@@ -31,8 +23,10 @@ _INITIATOR_THRESHOLD, _FIRST_WEIGHT = 3.0, 10.0
 _BEFORE_CORE, _AFTER_CORE, _MEMORY = 6, 6, 4
 # The least rate of growth at the start, for each relaxation time.
 _GROWTH = 0.3
+# The share of a step's rate of growth that the shift takes up, until the level is known.
+_FOLLOWING = 0.05
 _WALKERS_PER_CORE_ENTRY, _LARGEST_CORE, _TRIAL_SIZE = 16, 10_000, 64
-_PROBES_PER_BLOCK = 24
+_PROBES_PER_BLOCK, _SAME_STATE = 24, 0.9
 
 
 class FciqmcWalk(DeterminantWalk):
@@ -83,6 +77,8 @@ class FciqmcWalk(DeterminantWalk):
         self.counts += sum(swarm.each(send))
         delivered = swarm.deliver()
         self._sums, self.time = swarm.total(swarm.each(receive)), self.time + step
+        if not self._sums[POPULATION].all():
+            raise Incoherent("they died out")
 
     def _adapt(self) -> None:
         self.tuning.adapt(self.run.team.sum(self.counts))
@@ -93,6 +89,7 @@ class FciqmcWalk(DeterminantWalk):
         self.note(population.real, shifts[0], (image / overlap).real if overlap else np.nan)
 
     def _equilibrate(self, growth: float) -> None:
+        self.counts = np.zeros(COUNTS)
         if growth:
             keys, weights = self.swarm.gathered("keys", "weights")
             self._start_from(keys, growth * weights, 0)
@@ -101,7 +98,8 @@ class FciqmcWalk(DeterminantWalk):
         self._relax(_BEFORE_CORE, 0)
         wanted = self.run.settings.deterministic_size
         usual = min(self.walkers // _WALKERS_PER_CORE_ENTRY, _LARGEST_CORE)
-        self._start_from(*self.swarm.gathered("keys", "weights"), usual if wanted is None else wanted)
+        keys, weights = self.swarm.gathered("keys", "weights")
+        self._start_from(keys, weights, usual if wanted is None else wanted)
         self.swarm.balance()
         self._relax(_AFTER_CORE, _BEFORE_CORE)
         # The level stays from here on, and the memory of the control fills.
@@ -118,15 +116,12 @@ class FciqmcWalk(DeterminantWalk):
             self.reseed()
             started, before = self.time, self._sums[POPULATION].real.mean()
             for _ in range(self.tuning.steps_in(0.25)):
-                # A replica that has arrived waits for the other.
-                self.take_step(
-                    np.where(
-                        self._sums[POPULATION].real < self.walkers, shifts, shifts - 1 / self.tuning.step / 4
-                    )
-                )
+                # A replica that is far ahead waits for the other.
+                is_ahead = self._sums[POPULATION].real > 2 * self.walkers
+                self.take_step(np.where(is_ahead, self._shifts() - 1 / self.tuning.relaxation, shifts))
+                if self._sums[POPULATION].real.min() >= self.walkers:
+                    break
             population, on_reference = np.abs(self._sums[: OVERLAP + 1]).mean(axis=1)
-            if not self._sums[POPULATION].all():
-                raise Incoherent("they died out")
             if (ratio := population / max(on_reference, 1.0)) > worst:
                 worst, self._plateau = ratio, population
             self._note_step(shifts)
@@ -137,25 +132,28 @@ class FciqmcWalk(DeterminantWalk):
         self._plateau *= ratio < 0.8 * worst
 
     def _relax(self, relaxations: int, done: int) -> None:
+        """Each replica's level follows its own rate of growth. The mean of their later shifts is kept."""
+        levels, later = np.full(self._columns, self._level), []
         for quarter in range(4 * relaxations):
             self.reseed()
             for _ in range(self.tuning.steps_in(0.25)):
-                self.take_step(shifts := self._shifts())
-            self._level += (shifts.mean() - self._level) / 12
+                before = self._sums[POPULATION].real
+                self.take_step(shifts := self._shifts() + levels - self._level)
+                levels -= _FOLLOWING * np.log(self._sums[POPULATION].real / before) / self.tuning.step
+                later += [shifts.mean()] * (quarter >= relaxations)
             self._note_step(shifts)
             self._adapt()
             self.run.progress.update((done + quarter / 4) / (_BEFORE_CORE + _AFTER_CORE + _MEMORY))
+        self._level = float(np.mean(later))
 
     def _start_from(self, keys: np.ndarray, weights: np.ndarray, core: int) -> None:
         """The heaviest make up the core, and the very heaviest the trial vector."""
         weights = weights.astype(self.space.dtype)
         heaviest = np.argsort(-np.abs(weights).sum(axis=1), kind="stable")[: max(core, _TRIAL_SIZE)]
         matrix, core = self.space.matrix(keys[heaviest]), min(core, len(heaviest))
-        # Of the states of so few determinants, the lowest need not be the one that the walkers have.
-        states = np.linalg.eigh(matrix[:_TRIAL_SIZE, :_TRIAL_SIZE].toarray())[1]
-        overlaps = states.conj().T @ weights[heaviest[:_TRIAL_SIZE]]
-        best = np.abs(overlaps).sum(axis=1).argmax()
-        trial = self.run.team.broadcast(np.ascontiguousarray(states[:, best].conj()))
+        trial = self.run.team.broadcast(
+            _trial_vector(matrix[:_TRIAL_SIZE, :_TRIAL_SIZE].toarray(), weights[heaviest[:_TRIAL_SIZE], 0])
+        )
         overlap = trial @ weights[heaviest[:_TRIAL_SIZE]]
         weights *= np.divide(np.abs(overlap), overlap, out=np.ones_like(overlap), where=overlap != 0)
         within = (
@@ -247,3 +245,12 @@ class FciqmcWalk(DeterminantWalk):
             deque(tree["controls"], len(tree["controls"])),
             Projector(**tree["projector"]),
         )
+
+
+def _trial_vector(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Conjugated: the state of this small matrix that the weights are, or else the weights themselves."""
+    states, own = np.linalg.eigh(matrix)[1], weights / (np.linalg.norm(weights) or 1.0)
+    overlaps = np.abs(own @ states.conj())
+    return np.ascontiguousarray(
+        (states[:, overlaps.argmax()] if overlaps.max() > _SAME_STATE else own).conj()
+    )

@@ -228,11 +228,11 @@ def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
     return lines
 
 
-def _read_slowly(line: str, where: str) -> tuple[complex, ...]:
+def _read_slowly(line: str, where: str) -> tuple[Any, ...]:
     """Fortran's notations, and the reason why a line is wrong."""
     if found := _COMPLEX.fullmatch(line):
-        real, *indices = _read_slowly(found[1] + " " + found[3], where)
-        return real + 1j * _read_slowly(found[2] + " " + found[3], where)[0], *indices
+        real, *rest = _read_slowly(found[1] + " " + found[3], where)
+        return real + 1j * _read_slowly(found[2] + " " + found[3], where)[0], *rest
     words = line.split() if len(line.split()) == 5 else line.replace(",", " ").split()
     if len(words) != 5:
         raise InputError(f"{where}: expected a value and four indices, not {line.strip()[:60]!r}")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -42,5 +43,5 @@ def _lines(hamiltonian: GeneralHamiltonian) -> Iterator[str]:
     yield _line(hamiltonian.constant, -1, -1, -1, -1)
 
 
-def _line(value: float, *orbitals: int) -> str:
+def _line(value: float, *orbitals: Any) -> str:
     return f"{value:24.16E} {' '.join(f'{own + 1:4d}' for own in orbitals)}\n"
