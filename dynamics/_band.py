@@ -37,7 +37,12 @@ from qmcforce.errors import InputError, QMCWarning
 
 _PATH, _SADDLE, _BARRIER, _DONE = range(4)
 _PATH_ERROR = 1.5  # times that of a stationary point
-_ENERGY = "energy", "energy_error"
+
+
+def _energy_of(results: Results) -> tuple[float, float]:
+    """With its error. The forces of hot electrons are the slope of their free energy."""
+    name = "free_energy" if "free_energy_error" in results else "energy"
+    return results.get(name, 0.0), results.get(f"{name}_error", 0.0)
 
 
 class Band:
@@ -231,7 +236,7 @@ class Band:
             self._string = String(models, models / 4)
         forces, covariances, bases = zip(*(landscape.forces(own) for landscape, own in pairs), strict=True)
         self._bases = list(bases)
-        self._string.choose_top(*(np.array([own.get(name, 0.0) for own in found]) for name in _ENERGY))
+        self._string.choose_top(*np.transpose([_energy_of(own) for own in found]))
         means = np.array([basis @ (own @ basis) for basis, own in zip(bases, forces, strict=True)])
         variances = np.array(
             [np.sum(b * (own @ b)) / b.shape[1] for b, own in zip(bases, covariances, strict=True)]
@@ -286,7 +291,7 @@ class Band:
         self._place([own + nudge(len(self._energies)) * (n in computed) for n, own in enumerate(places)])
         self._evaluate(computed)
         self._place(places)
-        found = [[self.image_results[n].get(name, 0.0) for n in indices] for name in _ENERGY]
+        found = np.transpose([_energy_of(self.image_results[n]) for n in indices])
         self._energies = np.concatenate([self._energies, [found]])
         excess = (0.0, 0.0) if self._summit is None else self._summit.excess_energy(aim)
         if barriers := barriers_from(self._energies, np.isin(indices, computed), wanted, excess):

@@ -16,6 +16,7 @@ _AVERAGED = (
     "step_energies",
     "energy",
     "free_energy",
+    "electronic_heat",
     "forces",
     "stress",
     "variance",

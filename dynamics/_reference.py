@@ -21,6 +21,7 @@ from qmcforce.dynamics._ring import embedding
 from qmcforce.errors import InputError
 
 _ADDITIVE = ("energy", "forces", "stress")
+_HEAT = "electronic_heat"
 # Impulses resonate with a vibration when they come every half period, at a phase of π.
 _RESONANT_PHASE = 0.7 * math.pi
 _FEWEST_STEPS_FOR_FREQUENCY = 10
@@ -107,7 +108,9 @@ class SplitForces:
                 else references
             )
             self._differences = [
-                own | {name: own[name] - other[name] for name in _ADDITIVE if name in own and name in other}
+                own
+                | {name: own[name] - other[name] for name in _ADDITIVE if name in own and name in other}
+                | _heat(own)
                 for own, other in zip(self.dear.evaluate(short, cell, with_stress), less, strict=True)
             ]
         self._watch(positions, references)
@@ -232,4 +235,9 @@ class SplitForces:
             for bead, own in enumerate(self._references)
         ]
         whole |= {name: whole[name] + reference[name] for name in added}
-        return whole | {"free_energy": whole["energy"]}, beads
+        return whole | {"free_energy": whole["energy"] - whole.get(_HEAT, 0.0)}, beads
+
+
+def _heat(results: Results) -> Results:
+    """What hot electrons' entropy takes off their energy."""
+    return {_HEAT: results["energy"] - results["free_energy"]} if "free_energy_error" in results else {}

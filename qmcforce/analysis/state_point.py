@@ -17,6 +17,7 @@ from qmcforce.analysis.series import Average
 from qmcforce.analysis.snapshots import FrozenFrame, read_snapshots, snapshot_averages
 from qmcforce.analysis.trajectory import analyse
 from qmcforce.errors import InputError
+from qmcforce.settings import DECLARATIONS
 from qmcforce.store.run_reader import read_run
 from qmcforce.store.tree import Tree
 
@@ -35,6 +36,14 @@ _METHOD = (
     "lattice_spacing_bohr",
     "dmc_timestep_au",
     "determinant_locality",
+)
+# Older files lack these.
+_OF_ORBITAL_METHODS = (
+    "trial",
+    "constraint",
+    "afqmc_timestep_au",
+    "excitation_level",
+    "electronic_temperature_K",
 )
 # This moves the pressure of dense hydrogen by about 0.1%.
 _VOLUME_TOLERANCE = 4e-4
@@ -94,6 +103,10 @@ def read_size(path: str, equilibration: int | None, temperature_K: float | None)
         "number of beads": own.beads,
         **({"mean mass": round(float(atoms.get_masses().mean()), 3)} if own.beads > 1 else {}),
         **{f"setting {name}": own.settings[name] for name in _METHOD if name in own.settings},
+        **{
+            f"setting {name}": own.settings.get(name, DECLARATIONS[name].default)
+            for name in _OF_ORBITAL_METHODS
+        },
         "setting backflow": own.settings.get("backflow", False),
         # The automatic one was once stored by its name.
         "setting force_estimator": own.settings.get("force_estimator")

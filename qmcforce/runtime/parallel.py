@@ -100,9 +100,12 @@ class Team:
         self.comm.Alltoall(counts, coming := np.empty_like(counts))
         return coming
 
-    def swap_rows(self, rows: np.ndarray, counts: np.ndarray, out: np.ndarray, coming: np.ndarray) -> None:
-        """So many of the first rows go to each rank in turn, and so many come from each."""
-        self.comm.Alltoallv([rows, counts * rows.shape[1]], [out, coming * rows.shape[1]])
+    def swap_rows(
+        self, rows: np.ndarray, counts: np.ndarray, starts: np.ndarray, out: np.ndarray, coming: np.ndarray
+    ) -> None:
+        """So many rows from each start go to each rank, and so many come from each in turn."""
+        width = rows.shape[1]
+        self.comm.Alltoallv([rows, (counts * width, starts * width)], [out, coming * width])
 
     @contextlib.contextmanager
     def split(self, groups: int) -> Iterator[Team]:

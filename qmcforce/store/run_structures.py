@@ -24,6 +24,7 @@ _PER_FRAME = (
     "time_fs",
     "temperature_K",
     "energy_error",
+    "free_energy_error",
     "stress_error",
     "samples",
     "energy_approximation",
@@ -66,7 +67,9 @@ def structure_of(template: Atoms, frame: dict[str, Any]) -> Atoms:
         if name in frame and not (isinstance(frame[name], str) and not frame[name]):
             atoms.info[name] = frame[name] if np.ndim(frame[name]) else frame[name].item()
     atoms.info |= {name: np.ravel(frame[name]).squeeze()[()] for name in _AT_PRESSURE if name in frame}
-    if results := {name: frame[name] for name in _RESULTS if name in frame}:
+    # Only hot electrons have a free energy of their own, and their forces are its slope.
+    names = (*_RESULTS, *["free_energy"] * ("free_energy_error" in frame))
+    if results := {name: frame[name] for name in names if name in frame}:
         atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms
 

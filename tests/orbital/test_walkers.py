@@ -9,6 +9,7 @@ import shutil
 import sys
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
@@ -199,6 +200,23 @@ def test_dmqmc_takes_spins():
     )
     assert_within(found, "energy", np.average(levels, weights=np.exp(-levels)), 0.011)
     assert_within(found, "free_energy", -np.log(np.exp(-levels).sum()), 0.011)
+
+
+def test_the_free_energy_survives_a_reference_and_an_export(tmp_path):
+    options = "--basis sto-3g --electronic-temperature-K 4e5 --target-force-error 1 --walkers 200 --seed 1"
+    for name, more in (("plain", ""), ("guided", "--reference lda --qmc-every 2")):
+        output = tmp_path / f"{name}.h5"
+        assert (
+            main(
+                f"md H2 --method dmqmc {options} --temperature 300 --steps 2 {more} --output {output}".split()
+            )
+            == 0
+        )
+        assert main(["export", str(output), str(tmp_path / f"{name}.extxyz")]) == 0
+        for frame in ase.io.read(tmp_path / f"{name}.extxyz", ":"):
+            heat = frame.get_potential_energy() - frame.get_potential_energy(force_consistent=True)
+            # The four determinants are nearly equally likely.
+            assert 0.9 < heat / (kB * 4e5 * np.log(4)) < 1
 
 
 def test_a_killed_dmqmc_run_resumes_bit_for_bit(tmp_path):

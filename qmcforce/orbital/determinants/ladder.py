@@ -153,7 +153,9 @@ class Ladder:
         is_deciding = may_leave and sampled.estimate.samples == walk.fewest_samples
         if sampled.timed_out or (is_deciding and self._is_slow(sampled.estimate, goal)):
             return sampled
-        return sample_until(walk, replace(least, energy_error=_tolerance(goal)), run.team, run.progress, True)
+        return sample_until(
+            walk, replace(least, energy_error=tolerance_of(goal)), run.team, run.progress, True
+        )
 
     def _is_slow(self, estimate: Estimate, goal: Goal) -> bool:
         """More walkers cost no more for a given error, and often far less, but for their equilibration."""
@@ -167,7 +169,7 @@ class Ladder:
         if not self._rungs:
             return False
         _, energy, error = self._rungs[-1]
-        return bool(max(abs(estimate.energy.value - energy) / 3, error / 2) <= _tolerance(goal))
+        return bool(max(abs(estimate.energy.value - energy) / 3, error / 2) <= tolerance_of(goal))
 
     def _findings(self, sampled: Sampled, is_converged: bool) -> Findings:
         walk, estimate, unit = self._walk, sampled.estimate, self._space.hamiltonian.unit
@@ -223,5 +225,6 @@ class Ladder:
         return Findings(estimate, shared | results, properties, diagnostics, history)
 
 
-def _tolerance(goal: Goal) -> float:
+def tolerance_of(goal: Goal) -> float:
+    """The bias of the energy that goes with it."""
     return min(goal.energy_error, _LENGTH * goal.force_error)

@@ -66,7 +66,12 @@ class Swarm:
         return Mail.zeros(int(room), self._words, self._dtype)
 
     def _assign(self, shards: np.ndarray) -> None:
-        self._shard_of, self._owners = shards, np.stack(np.divmod(shards, len(self.shards)), axis=1)
+        """For each bucket. The kernels count the ranks from this one."""
+        ranks, threads = np.divmod(shards, len(self.shards))
+        self._shard_of, self._owners = (
+            shards,
+            np.column_stack([(ranks - self.team.rank) % self.team.size, threads]),
+        )
 
     def seed(self, seeds: np.random.SeedSequence, counter: int) -> None:
         states = np.random.SeedSequence(seeds.entropy, spawn_key=(*seeds.spawn_key, counter)).generate_state(
@@ -101,19 +106,23 @@ class Swarm:
             by_rank = np.array(self.each(self._address))
         if self.team.size == 1:
             return [(shard.mail, shard.posted) for shard in self.shards]
-        rows = self._sorted[0].rows
+        # Each shard's messages for this rank come first, and stay where they are.
+        own = [(mail, int(counts[0])) for mail, counts in zip(self._sorted, by_rank, strict=True)]
+        rows = self._sorted[0].rows[by_rank[0, 0] :]
         if len(self.shards) > 1:
             parts = [
-                np.split(own.rows, np.cumsum(counts))
-                for own, counts in zip(self._sorted, by_rank, strict=True)
+                np.split(mail.rows, np.cumsum(counts))
+                for mail, counts in zip(self._sorted, by_rank, strict=True)
             ]
-            rows = np.concatenate([own[rank] for rank in range(self.team.size) for own in parts])
+            rows = np.concatenate([part[rank] for rank in range(1, self.team.size) for part in parts])
         sent = by_rank.sum(axis=0)
+        sent[0] = 0
+        sent, starts = (np.roll(numbers, self.team.rank) for numbers in (sent, np.cumsum(sent) - sent))
         coming = self.team.swap_counts(sent)
         if (count := int(coming.sum())) > len(self._inbox.rows):
             self._inbox = self._new_mail(_SPARE * count)
-        self.team.swap_rows(rows, sent, self._inbox.rows, coming)
-        return [(self._inbox, count)]
+        self.team.swap_rows(rows, sent, starts, self._inbox.rows, coming)
+        return [*own, (self._inbox, count)]
 
     def _address(self, shard: Shard) -> np.ndarray:
         if self.team.size > 1 and shard.posted > len(self._sorted[shard.thread].rows):

@@ -16,7 +16,7 @@ from qmcforce.orbital.afqmc.memory import ProblemSize
 from qmcforce.orbital.afqmc.trials.choice import TrialChoice
 from qmcforce.orbital.afqmc.trials.determinant import unrestricted_orbitals
 from qmcforce.orbital.determinants import exact
-from qmcforce.orbital.determinants.ladder import Ladder, MemoryBudget
+from qmcforce.orbital.determinants.ladder import Ladder, MemoryBudget, tolerance_of
 from qmcforce.orbital.determinants.space import DeterminantSpace
 from qmcforce.orbital.determinants.walk import DensityMap, DeterminantWalk, WalkSetting
 from qmcforce.orbital.findings import Findings
@@ -28,6 +28,8 @@ from qmcforce.orbital.method.solvers import Carried, Solver
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.seams import Run, Task
 from qmcforce.settings import Settings
+
+_MOST_TIGHTENING = 4.0
 
 
 class ByWalkers(Solver):
@@ -71,8 +73,12 @@ class ByWalkers(Solver):
             else None
         )
         ladder = Ladder(self._kind, from_vectors(space.hamiltonian, orbitals, labels), run, density_map)
-        found = ladder.run(Goal.from_settings(run.settings, len(space.system.symbols)), last.walkers)
-        return found, Carried(space.frame @ orbitals, walkers=found.results["walkers"])
+        goal = Goal.from_settings(run.settings, len(space.system.symbols))
+        # A much tighter target needs the ladder again.
+        is_known = last.walkers and tolerance_of(goal) > last.tolerance / _MOST_TIGHTENING
+        found = ladder.run(goal, last.walkers if is_known else 0)
+        tolerance = last.tolerance if is_known else tolerance_of(goal)
+        return found, Carried(space.frame @ orbitals, None, found.results["walkers"], tolerance)
 
     def for_hamiltonian(self, hamiltonian: GeneralHamiltonian, task: Task, run: Run) -> tuple[Findings, Any]:
         if run.settings.trial:

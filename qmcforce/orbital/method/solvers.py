@@ -24,6 +24,7 @@ class Carried(NamedTuple):
     bases: np.ndarray | None = None  # (spins, functions, N) of its trial state: see `ActiveSpace.frame`
     herd: Herd | None = None  # AFQMC's walkers on this rank, written in those
     walkers: int = 0  # how many sufficed on determinants
+    tolerance: float = 0.0  # for what bias of the energy
 
 
 class Solver(abc.ABC):

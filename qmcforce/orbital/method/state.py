@@ -46,6 +46,7 @@ class OrbitalState(State):
             "mean_field": self.field.to_tree(),
             "bases": self.carried.bases,
             "walkers": self.carried.walkers,
+            "tolerance": self.carried.tolerance,
             "herd": self.carried.herd and self.carried.herd.to_tree(team),
             "properties": self.properties,
         }
@@ -59,6 +60,6 @@ class OrbitalState(State):
             *geometry,
             tree["recipe"],
             field,
-            Carried(tree["bases"], herd, tree["walkers"]),
+            Carried(tree["bases"], herd, tree["walkers"], tree["tolerance"]),
             tree["properties"],
         )
