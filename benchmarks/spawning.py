@@ -62,25 +62,33 @@ def rates(**settings: Any) -> list[float]:
     return [own / found[0] for own in found[1:]]
 
 
+def launched(*commands: list[str]) -> float:
+    """The sum of their rates, when they run side by side."""
+    processes = [subprocess.Popen(own, stdout=subprocess.PIPE) for own in commands]
+    return sum(json.loads(own.communicate()[0])[0] for own in processes)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", QMCWarning)  # of so few samples
-    if world().size > 1:
+    if "--rate" in sys.argv:
         own = rates(threads=1)
         print(json.dumps(own) if world().is_root else "", end="")
         return
-    alone = {kind: rates(threads=1, excitation_generator=kind) for kind in KINDS}
-    for kind, (attempts, allowed) in alone.items():
+    for kind in KINDS:
+        attempts, allowed = (own / 1e6 for own in rates(threads=1, excitation_generator=kind))
+        print(f"{kind}: {attempts:.1f} million attempts a second, {allowed:.1f} million allowed", flush=True)
+    command = [sys.executable, "-m", __spec__.name, "--rate"]
+    for _ in range(2):
+        one, apart, ranks = (
+            launched(command),
+            launched(command, command),
+            launched(["mpiexec", "-n", "2", *command]),
+        )
+        gains = (own / one for own in (rates(threads=2)[0], ranks, apart))
         print(
-            f"{kind}: {attempts / 1e6:.1f} million attempts a second, {allowed / 1e6:.1f} million allowed",
+            "over one core: two threads {:.2f}, two ranks {:.2f}, two separate runs {:.2f}".format(*gains),
             flush=True,
         )
-    launch = ["mpiexec", "-n", "2", sys.executable, "-m", __spec__.name]
-    ranks = json.loads(subprocess.run(launch, capture_output=True, text=True, check=True).stdout)[0]
-    one = alone["heat-bath"][0]
-    print(
-        f"two threads give {rates(threads=2)[0] / one:.2f} times one, and two ranks {ranks / one:.2f}",
-        flush=True,
-    )
     if "--short" not in sys.argv:
         started = time.perf_counter()
         found = evaluate(HEAT["H2O"].atoms.copy(), **WATER, threads=1, target_energy_error=1e-4 * Hartree)

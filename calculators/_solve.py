@@ -20,7 +20,7 @@ from qmcforce.runtime import resources
 from qmcforce.runtime.files import naming_write_errors, replacing, writable_target
 from qmcforce.runtime.parallel import Team, world
 from qmcforce.runtime.progress import Progress
-from qmcforce.seams import Run, Solution, Task
+from qmcforce.seams import Run, Task, TaskResult
 from qmcforce.settings import ORBITAL_SPACE, Settings, affecting, normalized
 from qmcforce.store import solution_file
 from qmcforce.store.tree import Tree
@@ -203,11 +203,11 @@ class _Keeper:
 
     def when_due(self, progress: Callable[[], Any]) -> None:
         if self._team.broadcast((started := time.monotonic()) >= self._due):
-            self.write(Solution({}, {}, {}, progress()))
+            self.write(TaskResult({}, {}, {}, progress()))
             now = time.monotonic()
             self._due = now + max(_SECONDS_BETWEEN, _WORK_PER_CHECKPOINT * (now - started))
 
-    def write(self, solution: Solution) -> None:
+    def write(self, solution: TaskResult) -> None:
         names = "results", "diagnostics", "history", "progress"
         contents = self._header | dict(zip(names, solution, strict=True))
         self._team.on_root(lambda: solution_file.write(self._path, contents))

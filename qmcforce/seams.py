@@ -75,12 +75,12 @@ class Task(NamedTuple):
 
     source: str | Mapping[str, Any]  # a FCIDUMP file's text, or a model's keys
     name: str  # for messages
-    stored: Any  # the `Solution.progress` to go on from, or None
+    stored: Any  # the `TaskResult.progress` to go on from, or None
     # If there is an output, all ranks call it often, with a function that gives the progress so far.
     keep: Callable[[Callable[[], Any]], None] | None
 
 
-class Solution(NamedTuple):
+class TaskResult(NamedTuple):
     results: dict[str, Any]  # these three are as in an `Outcome`
     diagnostics: dict[str, Any]
     history: dict[str, np.ndarray]
@@ -120,7 +120,7 @@ class Method(Protocol):
     def load(self, tree: Tree, run: Run) -> State:
         """From `State.to_tree`, which may have been called with other numbers of threads and ranks."""
 
-    def solve(self, task: Task, run: Run) -> Solution:
+    def solve(self, task: Task, run: Run) -> TaskResult:
         """Only the orbital-space methods are asked."""
         raise InputError(f"method={run.settings.method!r} needs atoms")
 

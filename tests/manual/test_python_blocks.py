@@ -40,6 +40,8 @@ COMMANDS = {
 # The warnings that so few samples provoke. Any other QMCWarning fails the test.
 EXPECTED = {
     "docs/how-to/choose-a-method.md": ["The projection is too short"],
+    "docs/how-to/afqmc.md": ["The projection is too short"],
+    "docs/how-to/determinants.md": ["The projection is too short"],
     "docs/how-to/ipi.md": ["force noise will heat"],
 }
 

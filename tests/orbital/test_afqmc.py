@@ -12,8 +12,10 @@ from ase.build import molecule
 from ase.calculators.calculator import PropertyNotImplementedError
 from ase.io import write
 from ase.units import Bohr, Hartree
+from pyscf import gto, scf
+from pyscf.tools import fcidump
 
-from qmcforce.calculators import QMC, energy_difference
+from qmcforce.calculators import QMC, energy_difference, solve
 from qmcforce.cli.main import main
 from qmcforce.errors import InputError, QMCWarning, RunError
 from qmcforce.orbital.afqmc.blocks import IslandSums
@@ -198,13 +200,28 @@ def test_a_stretched_bond_breaks_the_spin_symmetry_only_if_asked():
     assert (restricted, broken) == pytest.approx((-0.702944, -0.933867), abs=2e-5)
 
 
-def test_the_dipole_can_be_asked_for_without_forces():
+def cation_in_field(field, path):
+    """The energy of the electrons of HeH+ in a field along the bond, and its error, in hartree."""
+    mean_field = scf.RHF(gto.M(atom="He 0 0 0; H 0 0 0.9", basis="sto-3g", charge=1, verbose=0))
+    core = mean_field.get_hcore() + field * mean_field.mol.intor("int1e_r")[2]
+    mean_field.get_hcore = lambda *_: core
+    fcidump.from_scf(mean_field.run(conv_tol=1e-12), str(path))
+    found = solve(
+        path, method="afqmc", afqmc_timestep_au=0.05, seed=1 + (field > 0), target_energy_error=0.008
+    )
+    return found["energy"] / Hartree, found["energy_error"] / Hartree
+
+
+def test_the_dipole_can_be_asked_for_without_forces(tmp_path):
+    """It is the slope of the phaseless energy. Full CI's is 0.008 e Å larger, and Hartree–Fock's 0.035."""
     atoms, chosen = Atoms("HeH", [(0, 0, 0), (0, 0, 0.9)]), {"basis": "sto-3g", "charge": 1}
     evaluate(atoms, **QUICK | chosen, compute_forces=False, target_energy_error=0.01)
     dipole, results = atoms.get_dipole_moment(), atoms.calc.results
     assert "forces" not in results
     assert 0 < np.sqrt(np.mean(results["dipole_error"] ** 2)) <= 0.01
-    assert abs(dipole[2] - exact(atoms, **chosen)[2].dipole[2] * Bohr) < 4 * results["dipole_error"][2]
+    energies, errors = np.transpose([cation_in_field(own, tmp_path / "FCIDUMP") for own in (-0.04, 0.04)])
+    slope, error = np.diff(energies)[0] / 0.08 * Bohr, np.linalg.norm(errors) / 0.08 * Bohr
+    assert abs(dipole[2] - (0.9 - slope)) < 4 * np.hypot(results["dipole_error"][2], error) < 0.02
     with pytest.raises(PropertyNotImplementedError, match="no density matrix"):
         QMC().get_property("density_matrix", atoms)
 

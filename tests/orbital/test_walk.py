@@ -14,7 +14,7 @@ from qmcforce.kernels.lanes import DOUBLE, SINGLE
 from qmcforce.orbital.afqmc import window
 from qmcforce.orbital.afqmc.constraints import Constraint, KeptPhase, Phaseless, comb
 from qmcforce.orbital.afqmc.herd import Herd
-from qmcforce.orbital.afqmc.propagator import Propagator
+from qmcforce.orbital.afqmc.propagator import FieldPropagator
 from qmcforce.orbital.afqmc.stepper import Stepper
 from qmcforce.orbital.afqmc.trials.casscf import CasConditions, CasShape, CasState, solve_casscf
 from qmcforce.orbital.afqmc.trials.determinant import (
@@ -23,7 +23,7 @@ from qmcforce.orbital.afqmc.trials.determinant import (
     unrestricted_orbitals,
 )
 from qmcforce.orbital.afqmc.trials.expansion import ExpansionTrial
-from qmcforce.orbital.afqmc.window import Objective, Passage
+from qmcforce.orbital.afqmc.window import Objective, WindowWalk
 from qmcforce.orbital.hamiltonian.operator import symmetric_part
 from qmcforce.orbital.slopes.stationarity import stiff_inverse
 from support.orbital_cases import active_space_of
@@ -79,14 +79,14 @@ def scattered_walkers(trial, count):
 
 def passage_of(trial):
     """The caps are low, so that some walkers meet them."""
-    propagator = Propagator(trial, STEP, 0.1, DOUBLE)
+    propagator = FieldPropagator(trial, STEP, 0.1, DOUBLE)
     constraint = Phaseless(STEP, propagator.offset, 1.45)
     constraint.energy_cap = 1.5
     stepper, herd = (
         Stepper(propagator, 2 * ISLAND, STEPS, True),
         Herd(scattered_walkers(trial, 2 * ISLAND), np.zeros(2 * ISLAND)),
     )
-    return Passage(stepper, constraint, herd, ISLAND, np.random.default_rng(5)).walk(
+    return WindowWalk(stepper, constraint, herd, ISLAND, np.random.default_rng(5)).walk(
         SEGMENTS, True, lambda: None
     )
 
@@ -95,7 +95,7 @@ def passage_of(trial):
 def test_steps_and_local_energies_are_the_twins(name):
     hamiltonian, make = trial_maker(name)
     twin = TwinWalk(trial := make(hamiltonian), STEP)
-    propagator, walkers = Propagator(trial, STEP, 0.1, DOUBLE), scattered_walkers(trial, 8)
+    propagator, walkers = FieldPropagator(trial, STEP, 0.1, DOUBLE), scattered_walkers(trial, 8)
     stepper = Stepper(propagator, 8, STEPS)
     stepper.draw(np.random.default_rng(1))
     ends, moves = stepper.advance(walkers)
@@ -164,7 +164,7 @@ def test_the_adjoint_equals_differences(name, monkeypatch):
 def test_each_constraint_gives_the_papers_weights(kind):
     hamiltonian, make = trial_maker("rhf")
     twin = TwinWalk(trial := make(hamiltonian), STEP)
-    propagator, walkers = Propagator(trial, STEP, kind.bias_cap, DOUBLE), scattered_walkers(trial, 8)
+    propagator, walkers = FieldPropagator(trial, STEP, kind.bias_cap, DOUBLE), scattered_walkers(trial, 8)
     stepper, phases = Stepper(propagator, 8, STEPS), np.linspace(-1.55, 1.55, 8)
     stepper.draw(np.random.default_rng(1))
     factors = (
@@ -191,7 +191,7 @@ def test_single_precision_follows_double():
     trial, found = make(hamiltonian), []
     noise = np.random.default_rng(1).normal(size=(16, 20, len(hamiltonian.vectors)))
     for precision in (SINGLE, DOUBLE):
-        stepper = Stepper(Propagator(trial, 0.01, 1.0, precision), 16, 20)
+        stepper = Stepper(FieldPropagator(trial, 0.01, 1.0, precision), 16, 20)
         stepper.noise[...] = np.moveaxis(noise.reshape(-1, precision.width, *noise.shape[1:]), 1, -1)
         ends, moves = stepper.advance(scattered_walkers(trial, 16))
         found.append([trial.excess_energies(ends), moves.log_ratios.sum(axis=1)])

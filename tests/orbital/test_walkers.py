@@ -406,3 +406,11 @@ def test_a_ladder_that_meets_the_memory_limit_says_so():
     with pytest.warns(QMCWarning, match="not seen to stop changing"):
         found = solve(RING, method="fciqmc", max_memory_gb=0.002, seed=1)
     assert found["energy_approximation"] == "initiator, unconverged-population"
+
+
+def test_a_small_population_without_a_sign_problem_is_not_refused_early():
+    chain = {"model": "heisenberg", "lattice": 10}
+    found = solve(
+        chain, method="fciqmc", walkers=300, deterministic_size=0, samples=30_000, seed=1, threads=1
+    )
+    assert abs(found["energy"] - solve(chain, method="fci")["energy"]) < 4 * found["energy_error"] < 0.02

@@ -11,7 +11,7 @@ import numpy as np
 from qmcforce.estimates.blocks import blocking_curve, error_factors
 from qmcforce.estimates.estimate import Columns, Estimate, Part
 from qmcforce.orbital.afqmc.window import INCIDENTS
-from qmcforce.orbital.slopes.last_stage import Derivatives
+from qmcforce.orbital.slopes.last_stage import BlockDerivatives
 from qmcforce.runtime.parallel import Team
 from qmcforce.store.tree import Tree
 
@@ -44,7 +44,7 @@ class IslandSums:
         terms = 1, weights, np.abs(weights), weights * energies - controls, weights * energies**2, 0
         self._windows.append(np.transpose([np.real(own * counted).sum(axis=(0, 2)) for own in terms]))
 
-    def add_derivatives(self, weights: np.ndarray, parts: Sequence[tuple[Derivatives, ...]]) -> None:
+    def add_derivatives(self, weights: np.ndarray, parts: Sequence[tuple[BlockDerivatives, ...]]) -> None:
         """For the islands of the last window, each in a late and an early part."""
         rows = []
         for weight, (first, second) in zip(weights, parts, strict=True):

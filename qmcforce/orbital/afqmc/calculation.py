@@ -20,8 +20,8 @@ from qmcforce.orbital.afqmc.plan import WalkPlan, depth_and_gap, time_steps
 from qmcforce.orbital.afqmc.source import AuxiliaryWalk
 from qmcforce.orbital.afqmc.trials.base import TrialState
 from qmcforce.orbital.afqmc.window import INCIDENTS
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.operator import OrbitalHamiltonian
+from qmcforce.orbital.result import MethodResult
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
 from qmcforce.seams import Run
@@ -67,7 +67,7 @@ class AfqmcCalculation:
         herd: Herd | None = None,
         stored: Sequence[Tree] = (),
         keep: Callable[[], None] | None = None,
-    ) -> Findings:
+    ) -> MethodResult:
         """`keep` is called after each window, and may store `to_tree`, which comes back as `stored`."""
         run, points, phases = self._run, [], []
         goals = goal.shared_out(self._coefficients, fewest_samples=2)
@@ -98,7 +98,7 @@ class AfqmcCalculation:
         self.herd = None if is_free else herd
         return result
 
-    def _combined(self, points: list[Estimate]) -> Findings:
+    def _combined(self, points: list[Estimate]) -> MethodResult:
         plan, settings = self._plans[-1], self._run.settings
         # The finest step goes first, to give the variance.
         estimate = combine(points[::-1], list(self._coefficients[::-1]))
@@ -136,7 +136,7 @@ class AfqmcCalculation:
             "precision": plan.precision.name,
         }
         history = {"blocking": points[-1].extras["blocking"] * [1, self._unit]} if len(points) == 1 else {}
-        return Findings(estimate, results, properties, diagnostics, history)
+        return MethodResult(estimate, results, properties, diagnostics, history)
 
     def _extrapolated(self, points: list[Estimate], name: str) -> Part:
         values, errors = (

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qmcforce.orbital.afqmc.stepper import Moves
+from qmcforce.orbital.afqmc.stepper import StepReports
 
 
 class Reweighting(NamedTuple):
@@ -26,11 +26,11 @@ class Constraint:
         self.step, self._shift, self.reference = step, step * (reference - offset), reference
         self.energy_cap = np.sqrt(2 / step)
 
-    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+    def reweighting(self, moves: StepReports, phases: np.ndarray) -> Reweighting:
         factors = np.exp((moves.log_ratios + self._shift).cumsum(axis=1))
         return Reweighting(factors, phases, np.zeros(factors.shape, bool))
 
-    def _growth(self, moves: Moves, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _growth(self, moves: StepReports, cosines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The running product of |ratio × I| and the positive cosines, and where the first was capped.
 
         It has no floor. That would keep walkers that land on a node, where the derivatives are unbounded.
@@ -46,13 +46,13 @@ class Phaseless(Constraint):
 
     bias_cap, is_free = 1.0, False
 
-    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+    def reweighting(self, moves: StepReports, phases: np.ndarray) -> Reweighting:
         factors, is_capped = self._growth(moves, np.cos(moves.log_ratios.imag))
         return Reweighting(factors, phases, is_capped)
 
     @staticmethod
-    def slopes(moves: Moves, is_capped: np.ndarray) -> np.ndarray:
-        """(walkers, steps, 2): the adjoints of the first two `Moves`, for ln(a step's factor)."""
+    def slopes(moves: StepReports, is_capped: np.ndarray) -> np.ndarray:
+        """(walkers, steps, 2): the adjoints of the first two `StepReports`, for ln(a step's factor)."""
         return np.stack([~is_capped + 1j * np.tan(moves.log_ratios.imag), ~is_capped], axis=-1)
 
 
@@ -61,7 +61,7 @@ class KeptPhase(Constraint):
 
     bias_cap, is_free = 1.0, False
 
-    def reweighting(self, moves: Moves, phases: np.ndarray) -> Reweighting:
+    def reweighting(self, moves: StepReports, phases: np.ndarray) -> Reweighting:
         path = phases[:, None] + moves.log_ratios.imag.cumsum(axis=1)
         factors, is_capped = self._growth(
             moves, np.cos(moves.log_importances.imag) * (np.abs(path) < np.pi / 2)

@@ -33,7 +33,7 @@ class TableAdjoint:
         return cls(halves, pairs, bias, np.zeros_like(tables.strings.coefficients))
 
 
-class Propagator:
+class FieldPropagator:
     """exp(−τ(H − E_trial)) = exp(−τ offset) exp(−τh′/2) ⟨exp(i√τ Σ x (L − L̄))⟩ exp(−τh′/2), up to τ²."""
 
     def __init__(self, trial: TrialState, step: float, bias_cap: float, precision: Precision) -> None:

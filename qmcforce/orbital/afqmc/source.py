@@ -15,11 +15,11 @@ from qmcforce.orbital.afqmc.constraints import CONSTRAINTS, comb
 from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.orbital.afqmc.pace import WindowProgress, on_threads
 from qmcforce.orbital.afqmc.plan import WalkPlan
-from qmcforce.orbital.afqmc.propagator import Propagator
+from qmcforce.orbital.afqmc.propagator import FieldPropagator
 from qmcforce.orbital.afqmc.stepper import Stepper
 from qmcforce.orbital.afqmc.trials.base import TrialState
-from qmcforce.orbital.afqmc.window import Objective, Passage
-from qmcforce.orbital.slopes.last_stage import Derivatives, LastStage
+from qmcforce.orbital.afqmc.window import Objective, WindowWalk
+from qmcforce.orbital.slopes.last_stage import BlockDerivatives, LastStage
 from qmcforce.seams import Run
 from qmcforce.store.tree import Tree
 
@@ -50,7 +50,7 @@ class AuxiliaryWalk:
     ) -> None:
         self._trial, self.plan, self._run, self._stage, self._keep = trial, plan, run, stage, keep
         self._kind = CONSTRAINTS[run.settings.constraint]
-        self._propagator = Propagator(trial, plan.step, self._kind.bias_cap, plan.precision)
+        self._propagator = FieldPropagator(trial, plan.step, self._kind.bias_cap, plan.precision)
         self._steppers = [
             Stepper(self._propagator, plan.batch, plan.steps, bool(stage)) for _ in range(plan.threads)
         ]
@@ -116,7 +116,7 @@ class AuxiliaryWalk:
                 )
         return estimate
 
-    def _forwards(self, segments: int, keep: bool) -> tuple[list[Passage], Measurements]:
+    def _forwards(self, segments: int, keep: bool) -> tuple[list[WindowWalk], Measurements]:
         plan, seeds = self.plan, self._run.seeds
         constraint = self._kind(plan.step, self._propagator.offset, self.herd.reference)
         window = np.random.SeedSequence(seeds.entropy, spawn_key=(*seeds.spawn_key, self._windows))
@@ -124,9 +124,9 @@ class AuxiliaryWalk:
         *rngs, last = (np.random.Generator(np.random.SFC64(own)) for own in streams)
         self._windows += 1
 
-        def walk(index: int, tick: Callable[[], None]) -> Passage:
+        def walk(index: int, tick: Callable[[], None]) -> WindowWalk:
             stepper, herd = self._steppers[index // plan.batches], self.herd.chosen(self._batch(index))
-            return Passage(stepper, constraint, herd, plan.island, rngs[index]).walk(segments, keep, tick)
+            return WindowWalk(stepper, constraint, herd, plan.island, rngs[index]).walk(segments, keep, tick)
 
         passages = self._for_batches(walk, segments, 0.0, _FORWARD_SHARE if keep else 1.0)
         by_name = (np.hstack([getattr(own, name) for own in passages]) for name in Measurements._fields)
@@ -136,7 +136,7 @@ class AuxiliaryWalk:
             self._fit += self._run.team.sum(_fit_sums(found))
         return passages, found
 
-    def _regroup(self, passages: list[Passage], rng: np.random.Generator, time: float) -> None:
+    def _regroup(self, passages: list[WindowWalk], rng: np.random.Generator, time: float) -> None:
         """Comb all of this rank's islands together."""
         weights = np.concatenate([own.last_weights for own in passages])
         means = np.array(self._run.team.gather(weights.mean()))
@@ -147,11 +147,11 @@ class AuxiliaryWalk:
         self.herd = Herd(walkers, phases, reference).chosen(comb(weights[None], rng))
 
     def _backwards(
-        self, passages: list[Passage], objective: Objective, stage: LastStage
-    ) -> list[tuple[Derivatives, ...]]:
+        self, passages: list[WindowWalk], objective: Objective, stage: LastStage
+    ) -> list[tuple[BlockDerivatives, ...]]:
         """The late and the early part for each island."""
 
-        def retrace(index: int, tick: Callable[[], None]) -> list[tuple[Derivatives, ...]]:
+        def retrace(index: int, tick: Callable[[], None]) -> list[tuple[BlockDerivatives, ...]]:
             own = objective._replace(counted=objective.counted[:, self._batch(index)])
             parts = passages[index].sensitivities(own, self.plan.forgetting // 3, tick)
             return list(zip(*(list(map(stage.derivatives, part)) for part in parts), strict=True))

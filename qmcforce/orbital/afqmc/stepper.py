@@ -10,7 +10,7 @@ import numpy as np
 
 from qmcforce.kernels import lanes
 from qmcforce.orbital.afqmc.adjoint import retrace
-from qmcforce.orbital.afqmc.propagator import Propagator, TableAdjoint
+from qmcforce.orbital.afqmc.propagator import FieldPropagator, TableAdjoint
 from qmcforce.orbital.afqmc.step import propagate
 from qmcforce.orbital.afqmc.tables import (
     CAPPED,
@@ -26,7 +26,7 @@ from qmcforce.orbital.afqmc.tables import (
 )
 
 
-class Moves(NamedTuple):
+class StepReports(NamedTuple):
     """Each is (walkers, steps)."""
 
     log_ratios: np.ndarray  # of the overlaps with the trial, with the phase between −π and π
@@ -39,7 +39,7 @@ class Moves(NamedTuple):
 class Stepper:
     """Takes so many walkers through so many steps at a time. It may also be `reversible`."""
 
-    def __init__(self, propagator: Propagator, count: int, steps: int, reversible: bool = False) -> None:
+    def __init__(self, propagator: FieldPropagator, count: int, steps: int, reversible: bool = False) -> None:
         tables, precision = propagator.tables, propagator.precision
         self.propagator = propagator
         self._precision, packs = precision, count // precision.width
@@ -73,14 +73,14 @@ class Stepper:
     def draw(self, rng: np.random.Generator) -> None:
         rng.standard_normal(dtype=self.noise.dtype, out=self.noise)
 
-    def advance(self, walkers: np.ndarray) -> tuple[np.ndarray, Moves]:
+    def advance(self, walkers: np.ndarray) -> tuple[np.ndarray, StepReports]:
         self._put(walkers, self._walkers)
         propagate(*self._forward)
         moves = self._taken(self._moves).astype(complex)
         ratios, exponents = moves[..., RATIO], moves[..., EXPONENT]
         phases = (np.angle(ratios) + exponents.imag + np.pi) % (2 * np.pi) - np.pi
         log_ratios = np.log(np.abs(ratios)) + exponents.real + 1j * phases
-        return self._taken(self._walkers), Moves(
+        return self._taken(self._walkers), StepReports(
             log_ratios,
             moves[..., IMPORTANCE],
             moves[..., CONTROL].real,
@@ -93,8 +93,8 @@ class Stepper:
     ) -> np.ndarray:
         """The adjoint of `walkers`, from that of what `advance` made of them with this noise.
 
-        `seeds` (walkers, steps, 3) are the adjoints of the first three `Moves`. Equal shares of the walkers
-        add to each of `sums`.
+        `seeds` (walkers, steps, 3) are the adjoints of the first three `StepReports`. Equal shares of the
+        walkers add to each of `sums`.
         """
         for values, array in ((walkers, self._walkers), (seeds, self._seeds), (by_ends, self._by_walkers)):
             self._put(values, array)

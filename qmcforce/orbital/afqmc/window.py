@@ -21,7 +21,7 @@ from qmcforce.orbital.hamiltonian.sensitivity import Sensitivity
 INCIDENTS = ("capped_weights", "capped_energies", "capped_biases", "killed_walkers")
 
 
-class Checkpoint(NamedTuple):
+class SegmentRecord(NamedTuple):
     """What the way back needs of a segment: some steps, and then a measurement and a comb."""
 
     random_state: Any
@@ -41,7 +41,7 @@ class Objective(NamedTuple):
     strength: float
 
 
-class Passage:
+class WindowWalk:
     def __init__(
         self, stepper: Stepper, constraint: Constraint, herd: Herd, island: int, rng: np.random.Generator
     ) -> None:
@@ -52,10 +52,10 @@ class Passage:
             herd.walkers,
         )
         self.herd, self.last_weights = herd, np.ones(len(herd.walkers))
-        self.checkpoints: list[Checkpoint] = []
+        self.checkpoints: list[SegmentRecord] = []
         self.incidents = np.zeros(len(INCIDENTS), int)
 
-    def walk(self, segments: int, keep: bool, tick: Callable[[], None]) -> Passage:
+    def walk(self, segments: int, keep: bool, tick: Callable[[], None]) -> WindowWalk:
         """`keep` prepares for the way back. `tick` is called after each segment."""
         shape, kind = (segments, len(self._start)), complex if self._constraint.is_free else float
         # For each measurement. The energies are those above the trial's, and the controls have their weights.
@@ -105,7 +105,7 @@ class Passage:
         if keep:
             control_weights[overflowed], slopes = 0, Phaseless.slopes(moves, is_capped)
             self.checkpoints.append(
-                Checkpoint(random_state, slopes, control_weights, control_terms, ends, parents, overflowed)
+                SegmentRecord(random_state, slopes, control_weights, control_terms, ends, parents, overflowed)
             )
 
     def sensitivities(

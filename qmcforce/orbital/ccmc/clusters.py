@@ -25,7 +25,7 @@ from qmcforce.orbital.determinants.store import FROM_INITIATOR, Mail, Store, pos
 from qmcforce.orbital.determinants.tuning import ATTEMPTS, CLUSTER_ENERGY, count_child
 
 
-class Ansatz(NamedTuple):
+class ClusterRules(NamedTuple):
     reference: np.ndarray
     level: int
     is_linked: bool
@@ -88,7 +88,7 @@ def apply_excitor(
 
 @kernel
 def _apply_members(
-    ansatz: Ansatz,
+    rules: ClusterRules,
     work: ClusterWork,
     mask: int,
     start: np.ndarray,
@@ -101,23 +101,23 @@ def _apply_members(
     sign, member = 1.0, 0
     while mask >> member and sign != 0:
         if mask >> member & 1:
-            sign *= apply_excitor(ansatz.reference, work.members[member], out, is_inverse, scratch)
+            sign *= apply_excitor(rules.reference, work.members[member], out, is_inverse, scratch)
         member += 1
     return sign
 
 
 @kernel
 def _draw_move(
-    generator: Generator, ansatz: Ansatz, key: np.ndarray, is_lowering: bool, scratch: Scratch
+    generator: Generator, rules: ClusterRules, key: np.ndarray, is_lowering: bool, scratch: Scratch
 ) -> tuple[int, int, int, int]:
     """(i, j, a, b) = as from `draw`, or if `is_lowering` any return of two electrons to the reference."""
     list_occupied(key, scratch.occupied)
     if not is_lowering:
         return draw(generator, key, scratch.occupied, scratch.random)
-    level = list_lacking(key, ansatz.reference, scratch.particles)
+    level = list_lacking(key, rules.reference, scratch.particles)
     if level < 2:
         return -1, -1, -1, -1
-    list_lacking(ansatz.reference, key, scratch.holes)
+    list_lacking(rules.reference, key, scratch.holes)
     (k, l), (m, n) = two_of(level, scratch.random), two_of(level, scratch.random)
     i, j, a, b = scratch.particles[k], scratch.particles[l], scratch.holes[m], scratch.holes[n]
     return i if generator.classes.class_of[i, j] == generator.classes.class_of[a, b] else -1, j, a, b
@@ -126,7 +126,7 @@ def _draw_move(
 @inlined
 def _chance(
     generator: Generator,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     key: np.ndarray,
     is_lowering: bool,
     n: int,
@@ -138,14 +138,14 @@ def _chance(
     """p = that of `_draw_move`."""
     if not is_lowering:
         return probability(generator, n, i, j, a, b)
-    level = distance(key, ansatz.reference)
+    level = distance(key, rules.reference)
     return (2 / (level * (level - 1))) ** 2
 
 
 @kernel
 def _post_diagonal(
     elements: Elements,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     work: ClusterWork,
     size: int,
     weight: Any,
@@ -155,21 +155,21 @@ def _post_diagonal(
 ) -> int:
     """mail += −τ weight (H_DD − E) at the whole product D, or if linked a signed sum over its parts."""
     total, whole = between(elements, work.ket, work.ket, scratch), (1 << size) - 1
-    if not ansatz.is_linked:
-        total -= ansatz.energy
-    for mask in range(1, whole if ansatz.is_linked else 0):
-        _apply_members(ansatz, work, mask, ansatz.reference, work.bra, False, scratch)
+    if not rules.is_linked:
+        total -= rules.energy
+    for mask in range(1, whole if rules.is_linked else 0):
+        _apply_members(rules, work, mask, rules.reference, work.bra, False, scratch)
         total += between(elements, work.bra, work.bra, scratch) * (
             1 - 2 * (popcount(np.uint64(whole ^ mask)) & 1)
         )
-    return post_walker(mail, posted, work.ket, FROM_INITIATOR, -ansatz.step * weight * total, scratch.random)
+    return post_walker(mail, posted, work.ket, FROM_INITIATOR, -rules.step * weight * total, scratch.random)
 
 
 @kernel
 def _linked_ratio(
     elements: Elements,
     generator: Generator,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     work: ClusterWork,
     size: int,
     is_lowering: bool,
@@ -178,15 +178,15 @@ def _linked_ratio(
     """ratio = Σ (−1)^|A| ⟨target|τ_A H τ_B|0⟩, over the chance that any split A, B reaches the target."""
     total, chance, whole = 0.0, 0.0, (1 << size) - 1
     for mask in range(whole + 1):
-        sign = _apply_members(ansatz, work, mask, ansatz.reference, work.ket, False, scratch)
+        sign = _apply_members(rules, work, mask, rules.reference, work.ket, False, scratch)
         if sign != 0:
-            sign *= _apply_members(ansatz, work, whole ^ mask, work.target, work.bra, True, scratch)
+            sign *= _apply_members(rules, work, whole ^ mask, work.target, work.bra, True, scratch)
         if sign != 0 and 0 < distance(work.bra, work.ket) <= 2:
             i, j, a, b, own = connection(work.bra, work.ket, scratch)
             list_occupied(work.ket, scratch.occupied)
             own *= sign * (1 - 2 * (popcount(np.uint64(whole ^ mask)) & 1))
             total += own * coupling(elements, scratch.occupied, i, j, a, b)
-            chance += _chance(generator, ansatz, work.ket, is_lowering, len(scratch.occupied), i, j, a, b)
+            chance += _chance(generator, rules, work.ket, is_lowering, len(scratch.occupied), i, j, a, b)
     return total * ((whole + 1) / chance)
 
 
@@ -194,7 +194,7 @@ def _linked_ratio(
 def _spawn_from(
     elements: Elements,
     generator: Generator,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     work: ClusterWork,
     size: int,
     level: int,
@@ -205,42 +205,42 @@ def _spawn_from(
     counts: np.ndarray,
 ) -> int:
     """mail += one sample of −τ weight ⟨D′|H|the members' product⟩, for D′ within the truncation."""
-    whole, reference, is_lowering = (1 << size) - 1, ansatz.reference, level == ansatz.level + 2
-    sign = _apply_members(ansatz, work, whole, reference, work.ket, False, scratch)
-    if sign != 0 and size > 1 and ansatz.is_probing:
+    whole, reference, is_lowering = (1 << size) - 1, rules.reference, level == rules.level + 2
+    sign = _apply_members(rules, work, whole, reference, work.ket, False, scratch)
+    if sign != 0 and size > 1 and rules.is_probing:
         posted = post_exact_probes(reference, work.ket, sign * weight, 1, scratch, mail, posted)
     elif sign != 0 and size > 1:
         if level == 2:
             counts[CLUSTER_ENERGY] += (sign * weight * between(elements, reference, work.ket, scratch)).real
-        if level <= ansatz.level:
-            posted = _post_diagonal(elements, ansatz, work, size, sign * weight, scratch, mail, posted)
-    mask = int(uniform(scratch.random) * (whole + 1)) if ansatz.is_linked else whole
+        if level <= rules.level:
+            posted = _post_diagonal(elements, rules, work, size, sign * weight, scratch, mail, posted)
+    mask = int(uniform(scratch.random) * (whole + 1)) if rules.is_linked else whole
     if mask != whole:
-        sign = _apply_members(ansatz, work, mask, reference, work.ket, False, scratch)
+        sign = _apply_members(rules, work, mask, reference, work.ket, False, scratch)
     counts[ATTEMPTS] += size == 1
     if sign == 0:
         return posted
-    i, j, a, b = _draw_move(generator, ansatz, work.ket, is_lowering, scratch)
+    i, j, a, b = _draw_move(generator, rules, work.ket, is_lowering, scratch)
     if i < 0:
         return posted
-    chance = _chance(generator, ansatz, work.ket, is_lowering, len(scratch.occupied), i, j, a, b)
+    chance = _chance(generator, rules, work.ket, is_lowering, len(scratch.occupied), i, j, a, b)
     ratio = coupling(elements, scratch.occupied, i, j, a, b) / chance
     if size == 1:
         count_child(counts, ratio, j < 0)
     copy_key(work.ket, work.bra)
     sign *= excite(work.bra, i, j, a, b)
-    is_possible = _apply_members(ansatz, work, whole ^ mask, work.bra, work.target, False, scratch) != 0
-    if not (is_possible and 0 < distance(work.target, reference) <= ansatz.level):
+    is_possible = _apply_members(rules, work, whole ^ mask, work.bra, work.target, False, scratch) != 0
+    if not (is_possible and 0 < distance(work.target, reference) <= rules.level):
         return posted
-    if ansatz.is_probing:
+    if rules.is_probing:
         return post(mail, posted, work.target, probe_tag(1, i, j, a, b), sign * weight / chance)
     ratio = (
-        _linked_ratio(elements, generator, ansatz, work, size, is_lowering, scratch)
-        if ansatz.is_linked
+        _linked_ratio(elements, generator, rules, work, size, is_lowering, scratch)
+        if rules.is_linked
         else sign * ratio
     )
     return post_walker(
-        mail, posted, work.target, FROM_INITIATOR, -ansatz.step * weight * ratio, scratch.random
+        mail, posted, work.target, FROM_INITIATOR, -rules.step * weight * ratio, scratch.random
     )
 
 
@@ -248,7 +248,7 @@ def _spawn_from(
 def spawn_clusters(
     elements: Elements,
     generator: Generator,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     excitors: Excitors,
     selection: Selection,
     store: Store,
@@ -264,15 +264,15 @@ def spawn_clusters(
     posted = 0
     for entry in range(store.used[0]):
         key, weight = store.keys[entry], store.weights[entry, 0]
-        level, attempts = distance(key, ansatz.reference), max(int(abs(weight) + 0.5), int(weight != 0))
+        level, attempts = distance(key, rules.reference), max(int(abs(weight) + 0.5), int(weight != 0))
         copy_key(key, work.members[0])
-        if ansatz.is_probing:
-            posted = post_exact_probes(ansatz.reference, key, weight, 1, scratch, mail, posted)
+        if rules.is_probing:
+            posted = post_exact_probes(rules.reference, key, weight, 1, scratch, mail, posted)
         for _ in range(attempts):
             posted = _spawn_from(
                 elements,
                 generator,
-                ansatz,
+                rules,
                 work,
                 min(level, 1),
                 level,
@@ -297,6 +297,6 @@ def spawn_clusters(
                 weight *= excitors.amplitudes[chosen] / abs(excitors.amplitudes[chosen])
                 size, level = size + 1, level + levels[size]
             posted = _spawn_from(
-                elements, generator, ansatz, work, size, level, weight, scratch, mail, posted, counts
+                elements, generator, rules, work, size, level, weight, scratch, mail, posted, counts
             )
     return posted

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmcforce.kernels.compiling import EntryPoint, kernel
-from qmcforce.orbital.ccmc.clusters import Ansatz, ClusterWork, Excitors, apply_excitor
+from qmcforce.orbital.ccmc.clusters import ClusterRules, ClusterWork, Excitors, apply_excitor
 from qmcforce.orbital.determinants.bits import (
     copy_key,
     distance,
@@ -26,7 +26,7 @@ _TAG = FROM_INITIATOR | 1
 def spawn_multipliers(
     elements: Elements,
     generator: Generator,
-    ansatz: Ansatz,
+    rules: ClusterRules,
     excitors: Excitors,
     store: Store,
     work: ClusterWork,
@@ -39,15 +39,15 @@ def spawn_multipliers(
     for entry in range(store.used[0]):
         key, weight = store.keys[entry], store.weights[entry, 1]
         attempts = max(int(abs(weight) + 0.5), int(weight != 0))
-        amplitude = -ansatz.step * weight / max(attempts, 1)
+        amplitude = -rules.step * weight / max(attempts, 1)
         list_occupied(key, occupied)
         for _ in range(attempts):
             copy_key(key, work.ket)
             posted = _lower(
-                ansatz,
+                rules,
                 excitors,
                 work,
-                amplitude * (store.diagonals[entry] - ansatz.energy),
+                amplitude * (store.diagonals[entry] - rules.energy),
                 scratch,
                 mail,
                 posted,
@@ -57,15 +57,15 @@ def spawn_multipliers(
                 copy_key(key, work.ket)
                 value = amplitude * excite(work.ket, i, j, a, b) * coupling(elements, occupied, i, j, a, b)
                 value /= probability(generator, len(occupied), i, j, a, b)
-                if 0 < distance(work.ket, ansatz.reference) <= ansatz.level:
+                if 0 < distance(work.ket, rules.reference) <= rules.level:
                     posted = post_walker(mail, posted, work.ket, _TAG, value, scratch.random)
-                posted = _lower(ansatz, excitors, work, value, scratch, mail, posted)
+                posted = _lower(rules, excitors, work, value, scratch, mail, posted)
     return posted
 
 
 @kernel
 def _lower(
-    ansatz: Ansatz,
+    rules: ClusterRules,
     excitors: Excitors,
     work: ClusterWork,
     value: float,
@@ -75,15 +75,15 @@ def _lower(
 ) -> int:
     """mail += value × one chain of samples of (T†)^k/k! |ket⟩, for k ≥ 1, wherever it is an excitor."""
     power = 0
-    for _ in range(ansatz.level + 1):
-        level = list_lacking(ansatz.reference, work.ket, scratch.holes)
+    for _ in range(rules.level + 1):
+        level = list_lacking(rules.reference, work.ket, scratch.holes)
         if level < 2:
             break
-        list_lacking(work.ket, ansatz.reference, scratch.particles)
-        highest, power = min(ansatz.level, level - 1), power + 1
+        list_lacking(work.ket, rules.reference, scratch.particles)
+        highest, power = min(rules.level, level - 1), power + 1
         part = 1 + int(uniform(scratch.random) * highest)
         value *= highest / power
-        copy_key(ansatz.reference, work.bra)
+        copy_key(rules.reference, work.bra)
         for k in range(part):
             value *= ((level - k) / (k + 1)) ** 2
             flip(work.bra, _take(scratch.holes, k, level, scratch.random))
@@ -92,9 +92,9 @@ def _lower(
         if found < 0:
             break
         value *= excitors.amplitudes[found] * apply_excitor(
-            ansatz.reference, work.bra, work.ket, True, scratch
+            rules.reference, work.bra, work.ket, True, scratch
         )
-        if level - part <= ansatz.level:
+        if level - part <= rules.level:
             posted = post_walker(mail, posted, work.ket, _TAG, value, scratch.random)
     return posted
 

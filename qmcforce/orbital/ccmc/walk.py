@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from qmcforce.estimates.estimate import Estimate
-from qmcforce.orbital.ccmc.clusters import Ansatz, ClusterWork, Excitors, Selection, spawn_clusters
+from qmcforce.orbital.ccmc.clusters import ClusterRules, ClusterWork, Excitors, Selection, spawn_clusters
 from qmcforce.orbital.ccmc.multipliers import spawn_multipliers
-from qmcforce.orbital.determinants.settling import IMAGE, POPULATION, SUMS, Projector, settle
+from qmcforce.orbital.determinants.settling import IMAGE, POPULATION, SUMS, ExactParts, settle
 from qmcforce.orbital.determinants.store import PINNED, STOCHASTIC, index_keys
 from qmcforce.orbital.determinants.swarm import Shard
 from qmcforce.orbital.determinants.tuning import CLUSTER_ENERGY, COUNTS
@@ -33,7 +33,7 @@ class CcmcWalk(DeterminantWalk):
         super().__init__(setting, columns=1 + bool(setting.density_map))
         settings = self.run.settings
         self._level, self._is_linked = min(settings.excitation_level, self.space.electrons), settings.linked
-        self._projector, self._energy = Projector.of_one(self.space.reference, self.space.dtype), 0.0
+        self._parts, self._energy = ExactParts.of_one(self.space.reference, self.space.dtype), 0.0
         highest = min(self._level + 2, self.space.electrons + 2 * self._is_linked)
         self._kinds = [
             own
@@ -76,7 +76,9 @@ class CcmcWalk(DeterminantWalk):
     def _send(self, is_probing: bool) -> np.ndarray:
         space, swarm, (excitors, sizes) = self.space, self.swarm, self._excitors()
         is_linked, shards = self._is_linked and not is_probing, len(swarm.shards) * self.run.team.size
-        ansatz = Ansatz(space.reference, self._level, is_linked, is_probing, self.tuning.step, self._energy)
+        rules = ClusterRules(
+            space.reference, self._level, is_linked, is_probing, self.tuning.step, self._energy
+        )
         attempts = (
             self._normalisation * sizes[self._levels].prod(axis=1) / (self._orders * self._weights * shards)
         )
@@ -84,7 +86,7 @@ class CcmcWalk(DeterminantWalk):
         attempts *= ((self._levels > 0).sum(axis=1) <= 4) | (not is_linked)
         selection, tables = (
             Selection(self._levels, attempts, self._weights),
-            (space.elements, self.tuning.generator, ansatz, excitors),
+            (space.elements, self.tuning.generator, rules, excitors),
         )
 
         def send(shard: Shard) -> np.ndarray:
@@ -107,7 +109,7 @@ class CcmcWalk(DeterminantWalk):
             self.swarm.annihilate(shard, delivered)
             settle(
                 self.space.elements,
-                self._projector,
+                self._parts,
                 shard.store,
                 shard.scratch,
                 self.tuning.step,

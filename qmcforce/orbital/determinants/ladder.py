@@ -18,8 +18,8 @@ from qmcforce.estimates.stopping import Sampled, errors_reached, sample_until
 from qmcforce.orbital.determinants.generators import KINDS
 from qmcforce.orbital.determinants.space import DeterminantSpace
 from qmcforce.orbital.determinants.walk import DensityMap, DeterminantWalk, Incoherent, WalkSetting
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian
+from qmcforce.orbital.result import MethodResult
 from qmcforce.runtime import resources
 from qmcforce.seams import Run
 from qmcforce.store.tree import Tree
@@ -88,7 +88,7 @@ class Ladder:
 
     def run(
         self, goal: Goal, known: int = 0, stored: Tree | None = None, keep: Callable[[], None] | None = None
-    ) -> Findings:
+    ) -> MethodResult:
         """`known` are walkers that sufficed nearby.
 
         `keep` may store `to_tree`, which comes back as `stored`.
@@ -108,7 +108,7 @@ class Ladder:
                 goal, sizes, not (given or known or goal.samples), bool(stored)
             )
             run.progress.close()
-            return self._findings(sampled, is_converged)
+            return self._result(sampled, is_converged)
 
     def _climb(self, goal: Goal, sizes: list[int], is_free: bool, is_begun: bool) -> tuple[Sampled, bool]:
         """Through the sizes, or if it `is_free` as far as it takes. Also returns whether that sufficed."""
@@ -171,11 +171,12 @@ class Ladder:
         _, energy, error = self._rungs[-1]
         return bool(max(abs(estimate.energy.value - energy) / 3, error / 2) <= tolerance_of(goal))
 
-    def _findings(self, sampled: Sampled, is_converged: bool) -> Findings:
+    def _result(self, sampled: Sampled, is_converged: bool) -> MethodResult:
         walk, estimate, unit = self._walk, sampled.estimate, self._space.hamiltonian.unit
         results, labels = walk.own_results(estimate)
         walkers, energies, errors = np.transpose([*self._rungs, [walk.walkers, *estimate.energy[:2]]])
-        is_short, reached = estimate.samples < walk.fewest_samples, errors_reached(estimate)
+        is_short = estimate.samples < walk.fewest_samples
+        reached = errors_reached(estimate)
         problems = {
             f"Sampling stopped at max_seconds, with errors of {reached}": sampled.timed_out,
             "The projection is too short for a reliable error bar: it needs "
@@ -222,7 +223,7 @@ class Ladder:
             unit,
         ]
         history = {"walk": curve, "blocking": estimate.extras["blocking"] * [1, unit]}
-        return Findings(estimate, shared | results, properties, diagnostics, history)
+        return MethodResult(estimate, shared | results, properties, diagnostics, history)
 
 
 def tolerance_of(goal: Goal) -> float:

@@ -15,7 +15,7 @@ from qmcforce.orbital.determinants.store import PINNED, STOCHASTIC, Store, compa
 POPULATION, OVERLAP, IMAGE, SUMS = range(4)
 
 
-class Projector(NamedTuple):
+class ExactParts(NamedTuple):
     """The trial vector of the projected energy, and the Hamiltonian within the deterministic core."""
 
     keys: np.ndarray
@@ -25,7 +25,7 @@ class Projector(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of_one(cls, key: np.ndarray, dtype: np.dtype) -> Projector:
+    def of_one(cls, key: np.ndarray, dtype: np.dtype) -> ExactParts:
         return cls(
             key[None].copy(),
             np.ones(1, dtype),
@@ -38,7 +38,7 @@ class Projector(NamedTuple):
 @EntryPoint
 def settle(
     elements: Elements,
-    projector: Projector,
+    parts: ExactParts,
     store: Store,
     scratch: Scratch,
     step: float,
@@ -66,14 +66,14 @@ def settle(
                 and weights[-1] == 0
             ):
                 continue
-            _describe(elements, projector, store, entry, scratch)
+            _describe(elements, parts, store, entry, scratch)
         for column in range(len(weights)):
             decay = step * (store.diagonals[entry] - shifts[column])
             change, incoming[column] = incoming[column] - decay * weights[column], 0
             if role >= 0:
                 total = 0.0
-                for index in range(projector.starts[role], projector.starts[role + 1]):
-                    total += projector.values[index] * before[SUMS + projector.columns[index], column]
+                for index in range(parts.starts[role], parts.starts[role + 1]):
+                    total += parts.values[index] * before[SUMS + parts.columns[index], column]
                 change -= step * total
             weight = weights[column] if role == PINNED else weights[column] + change / max(1.0, decay)
             if role == STOCHASTIC:
@@ -88,14 +88,14 @@ def settle(
 
 
 @kernel
-def _describe(elements: Elements, projector: Projector, store: Store, entry: int, scratch: Scratch) -> None:
+def _describe(elements: Elements, parts: ExactParts, store: Store, entry: int, scratch: Scratch) -> None:
     """diagonal, projections = H_DD, (⟨trial|D⟩, ⟨trial|H|D⟩)."""
     key, overlap, image = store.keys[entry], 0.0, 0.0
     list_occupied(key, scratch.occupied)
     store.diagonals[entry] = diagonal(elements, scratch.occupied)
-    for member in range(len(projector.keys)):
-        level = distance(projector.keys[member], key)
+    for member in range(len(parts.keys)):
+        level = distance(parts.keys[member], key)
         if level <= 2:
-            image += projector.amplitudes[member] * between(elements, projector.keys[member], key, scratch)
-            overlap += projector.amplitudes[member] * (level == 0)
+            image += parts.amplitudes[member] * between(elements, parts.keys[member], key, scratch)
+            overlap += parts.amplitudes[member] * (level == 0)
     store.projections[entry, 0], store.projections[entry, 1] = overlap, image

@@ -154,7 +154,7 @@ class DeterminantWalk(abc.ABC):
 
         self.swarm.each(receive)
 
-    def _check(self, rows: np.ndarray) -> None:  # noqa: B027
+    def _check(self, rows: np.ndarray, final: bool) -> None:  # noqa: B027
         """Raise `Incoherent` if that shows."""
 
     def _usable(self, rows: np.ndarray) -> np.ndarray:
@@ -177,7 +177,7 @@ class DeterminantWalk(abc.ABC):
         factors = chain_factors(residuals, columns.parts) * team.is_root
         estimate = Estimate.from_columns(columns, values, factors, team, 0.0, samples)
         if final or samples >= self.fewest_samples:
-            self._check(rows)
+            self._check(rows, final)
         if not final:
             return estimate
         extras: dict[str, Any] = {

@@ -118,7 +118,7 @@ class DmqmcWalk(DeterminantWalk):
     def _usable(self, rows: np.ndarray) -> np.ndarray:
         return rows
 
-    def _check(self, rows: np.ndarray) -> None:
+    def _check(self, rows: np.ndarray, final: bool) -> None:
         if not rows[:, DENOMINATOR].std() < _MOST_SCATTER * rows[:, DENOMINATOR].mean():
             raise Incoherent("the trace scatters by more than its mean")
 

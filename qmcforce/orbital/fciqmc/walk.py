@@ -10,7 +10,7 @@ from scipy import sparse
 
 from qmcforce.estimates.estimate import Estimate
 from qmcforce.orbital.determinants.rows import DENOMINATOR, NUMERATOR, SAMPLES, SHIFT, ratio_of
-from qmcforce.orbital.determinants.settling import IMAGE, OVERLAP, POPULATION, SUMS, Projector, settle
+from qmcforce.orbital.determinants.settling import IMAGE, OVERLAP, POPULATION, SUMS, ExactParts, settle
 from qmcforce.orbital.determinants.store import STOCHASTIC
 from qmcforce.orbital.determinants.swarm import Shard
 from qmcforce.orbital.determinants.tuning import COUNTS
@@ -38,7 +38,7 @@ class FciqmcWalk(DeterminantWalk):
         wanted = self.run.settings.initiators
         self.has_bias = not self.space.hamiltonian.is_spin_lattice if wanted is None else wanted
         self._threshold = _INITIATOR_THRESHOLD * self.has_bias
-        self._projector = Projector.of_one(self.space.reference, self.space.dtype)
+        self._parts = ExactParts.of_one(self.space.reference, self.space.dtype)
         self._sums = np.zeros((SUMS, self._columns), self.space.dtype)
         self._level, self._plateau = 0.0, 0.0  # the shift at which the population would stay as wanted
         self._controls: deque[np.ndarray] = deque()
@@ -68,9 +68,7 @@ class FciqmcWalk(DeterminantWalk):
         def receive(shard: Shard) -> np.ndarray:
             sums = np.zeros_like(self._sums)
             swarm.annihilate(shard, delivered)
-            settle(
-                space.elements, self._projector, shard.store, shard.scratch, step, shifts, self._sums, sums
-            )
+            settle(space.elements, self._parts, shard.store, shard.scratch, step, shifts, self._sums, sums)
             shard.load = sums[POPULATION].real.sum()
             return sums
 
@@ -161,7 +159,7 @@ class FciqmcWalk(DeterminantWalk):
             if core
             else matrix[:0, :0]
         )
-        self._projector = Projector(
+        self._parts = ExactParts(
             keys[heaviest[:_TRIAL_SIZE]],
             trial,
             within.indptr.astype(np.int64),
@@ -208,13 +206,15 @@ class FciqmcWalk(DeterminantWalk):
         self.swarm.each(send)
         self.receive_probes(scale)
 
-    def _check(self, rows: np.ndarray) -> None:
+    def _check(self, rows: np.ndarray, final: bool) -> None:
         """Walkers of both signs hold the shift below the true energy, and lose their overlap with it."""
         (overlap, overlap_error), (shift, shift_error) = (
             ratio_of(rows, own, SAMPLES) for own in (DENOMINATOR, SHIFT)
         )
         energy, error = ratio_of(rows, NUMERATOR, DENOMINATOR)
-        if not overlap > 5 * overlap_error:
+        # With few walkers the control's weights blur an overlap that keeps its sign. More steps cure that.
+        is_blurred = not final and not np.iscomplexobj(self._sums) and (rows[:, DENOMINATOR] > 0).all()
+        if not (overlap > 5 * overlap_error or is_blurred):
             raise Incoherent("their overlap with the trial vector cannot be told from zero")
         if energy - shift > 5 * np.hypot(error, shift_error) + 0.03 * abs(energy) + 1e-3:
             raise Incoherent(
@@ -236,14 +236,14 @@ class FciqmcWalk(DeterminantWalk):
             "controls": np.array(self._controls),
         }
         names = "keys", "amplitudes", "starts", "columns", "values"
-        return super().to_tree() | own | {"projector": dict(zip(names, self._projector, strict=True))}
+        return super().to_tree() | own | {"projector": dict(zip(names, self._parts, strict=True))}
 
     def restore(self, tree: Tree) -> None:
         super().restore(tree)
         self._sums, self._level, self._plateau = tree["sums"], tree["level"], tree["plateau"]
-        self._controls, self._projector = (
+        self._controls, self._parts = (
             deque(tree["controls"], len(tree["controls"])),
-            Projector(**tree["projector"]),
+            ExactParts(**tree["projector"]),
         )
 
 

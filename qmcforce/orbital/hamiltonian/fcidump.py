@@ -65,13 +65,13 @@ class Fcidump(NamedTuple):
         )
 
 
-class _Lines(NamedTuple):
+class _IntegralLines(NamedTuple):
     values: np.ndarray
     indices: np.ndarray  # (lines, 4), from 1
     numbers: np.ndarray  # of the lines in the file
 
-    def chosen(self, which: np.ndarray) -> _Lines:
-        return _Lines(*(own[which] for own in self))
+    def chosen(self, which: np.ndarray) -> _IntegralLines:
+        return _IntegralLines(*(own[which] for own in self))
 
 
 def read_fcidump(text: str, name: str) -> Fcidump:
@@ -201,7 +201,7 @@ class _Header:
         return word[0] in "T1"
 
 
-def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
+def _read_lines(text: str, first: int, size: int, name: str) -> _IntegralLines:
     rows: list[tuple[complex, ...]] = []
     for line_number, line in enumerate(text.split("\n"), first):
         if not (words := line.split()):
@@ -212,7 +212,7 @@ def _read_lines(text: str, first: int, size: int, name: str) -> _Lines:
         except ValueError:
             rows.append((*_read_slowly(line, f"{name}, line {line_number}"), line_number))
     table = np.array(rows, complex if "(" in text else float).reshape(-1, 6)
-    lines = _Lines(
+    lines = _IntegralLines(
         table[:, 0], table[:, 1:5].real.clip(-1, size + 1).astype(int), table[:, 5].real.astype(int)
     )
     _refuse(lines, ~np.isfinite(lines.values), name, "the value is not finite")
@@ -244,12 +244,12 @@ def _read_slowly(line: str, where: str) -> tuple[Any, ...]:
     return value, *indices
 
 
-def _refuse(lines: _Lines, is_wrong: Any, name: str, reason: str) -> None:
+def _refuse(lines: _IntegralLines, is_wrong: Any, name: str, reason: str) -> None:
     if is_wrong.any():
         raise InputError(f"{name}, line {lines.numbers[is_wrong].min()}: {reason}")
 
 
-def _by_spin(lines: _Lines, is_integral: np.ndarray, name: str) -> tuple[_Lines, np.ndarray]:
+def _by_spin(lines: _IntegralLines, is_integral: np.ndarray, name: str) -> tuple[_IntegralLines, np.ndarray]:
     """For a file whose odd orbitals are up and whose even ones are down: spatial indices, and the blocks."""
     is_down, indices = (lines.indices % 2 == 0) & (lines.indices > 0), (lines.indices + 1) // 2
     flips = is_integral & (is_down[:, ::2] != is_down[:, 1::2]).any(axis=1)
@@ -260,7 +260,7 @@ def _by_spin(lines: _Lines, is_integral: np.ndarray, name: str) -> tuple[_Lines,
 
 
 def _fill(
-    matrix: np.ndarray, lines: _Lines, places: list[tuple[np.ndarray, np.ndarray, bool]], name: str
+    matrix: np.ndarray, lines: _IntegralLines, places: list[tuple[np.ndarray, np.ndarray, bool]], name: str
 ) -> None:
     """Each line gives the elements at all `places`: rows, columns, and whether it is conjugated."""
     flat = np.transpose([rows * len(matrix) + columns for rows, columns, _ in places])

@@ -15,11 +15,11 @@ from qmcforce.orbital.afqmc import memory
 from qmcforce.orbital.afqmc.calculation import AfqmcCalculation
 from qmcforce.orbital.afqmc.memory import ProblemSize
 from qmcforce.orbital.afqmc.trials.choice import TrialChoice, rewritten, spin_bases
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, active_electrons
 from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian
 from qmcforce.orbital.hamiltonian.given import factorised, in_own_orbitals
 from qmcforce.orbital.method.solvers import Carried, Solver
+from qmcforce.orbital.result import MethodResult
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.seams import Run, Task
 from qmcforce.settings import Settings
@@ -45,7 +45,7 @@ class ByAfqmc(Solver):
 
     def for_structure(
         self, space: ActiveSpace, last: Carried, run: Run, make_stage: Callable[[], LastStage] | None
-    ) -> tuple[Findings, Carried]:
+    ) -> tuple[MethodResult, Carried]:
         hamiltonian, frame = space.hamiltonian, space.frame
         choice = TrialChoice.from_settings(run.settings, hamiltonian.size, hamiltonian.electrons)
         run.progress.phase(f"{choice.name} trial state")
@@ -64,7 +64,9 @@ class ByAfqmc(Solver):
         found.diagnostics["carried"] = herd is not None
         return found, Carried(frame @ spin_bases(trial), calculation.herd)
 
-    def for_hamiltonian(self, hamiltonian: GeneralHamiltonian, task: Task, run: Run) -> tuple[Findings, Any]:
+    def for_hamiltonian(
+        self, hamiltonian: GeneralHamiltonian, task: Task, run: Run
+    ) -> tuple[MethodResult, Any]:
         settings, core, size = run.settings, run.settings.frozen_core or 0, hamiltonian.size
         electrons, vectors = (
             active_electrons(hamiltonian.electrons, core),

@@ -19,12 +19,12 @@ from qmcforce.orbital.determinants import exact
 from qmcforce.orbital.determinants.ladder import Ladder, MemoryBudget, tolerance_of
 from qmcforce.orbital.determinants.space import DeterminantSpace
 from qmcforce.orbital.determinants.walk import DensityMap, DeterminantWalk, WalkSetting
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, active_electrons
 from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian, from_vectors
 from qmcforce.orbital.hamiltonian.given import factorised, in_own_orbitals
 from qmcforce.orbital.hamiltonian.point_group import symmetry_adapted
 from qmcforce.orbital.method.solvers import Carried, Solver
+from qmcforce.orbital.result import MethodResult
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.seams import Run, Task
 from qmcforce.settings import Settings
@@ -55,7 +55,7 @@ class ByWalkers(Solver):
 
     def for_structure(
         self, space: ActiveSpace, last: Carried, run: Run, make_stage: Callable[[], LastStage] | None
-    ) -> tuple[Findings, Carried]:
+    ) -> tuple[MethodResult, Carried]:
         def adapted() -> tuple[np.ndarray, np.ndarray]:
             if run.settings.trial != "uhf":
                 return symmetry_adapted(space, np.eye(space.hamiltonian.size)[None])
@@ -80,7 +80,9 @@ class ByWalkers(Solver):
         tolerance = last.tolerance if is_known else tolerance_of(goal)
         return found, Carried(space.frame @ orbitals, None, found.results["walkers"], tolerance)
 
-    def for_hamiltonian(self, hamiltonian: GeneralHamiltonian, task: Task, run: Run) -> tuple[Findings, Any]:
+    def for_hamiltonian(
+        self, hamiltonian: GeneralHamiltonian, task: Task, run: Run
+    ) -> tuple[MethodResult, Any]:
         if run.settings.trial:
             raise InputError(
                 f"method={run.settings.method!r} takes the orbitals as they are given, and has no use for "
@@ -106,7 +108,7 @@ class ByDiagonalising(Solver):
 
     def for_structure(
         self, space: ActiveSpace, last: Carried, run: Run, make_stage: Callable[[], LastStage] | None
-    ) -> tuple[Findings, Carried]:
+    ) -> tuple[MethodResult, Carried]:
         own, stage, unit = (
             space.hamiltonian,
             make_stage() if make_stage else None,
@@ -124,7 +126,9 @@ class ByDiagonalising(Solver):
             found.properties[name] = Part(value, 0 * value, np.zeros((0, 0)))
         return found, Carried()
 
-    def for_hamiltonian(self, hamiltonian: GeneralHamiltonian, task: Task, run: Run) -> tuple[Findings, Any]:
+    def for_hamiltonian(
+        self, hamiltonian: GeneralHamiltonian, task: Task, run: Run
+    ) -> tuple[MethodResult, Any]:
         own = _without_core(hamiltonian, run)
         run.progress.phase("exact diagonalisation")
         if own.is_plain and own.sector is None:
@@ -136,11 +140,11 @@ class ByDiagonalising(Solver):
         return _exactly(energy, Columns(), np.zeros(0), run), None
 
 
-def _exactly(energy: float, columns: Columns, slopes: np.ndarray, run: Run) -> Findings:
+def _exactly(energy: float, columns: Columns, slopes: np.ndarray, run: Run) -> MethodResult:
     estimate = Estimate.from_columns(
         columns, np.append(energy, slopes), np.zeros((1, 1 + len(slopes))), run.team, 0.0, 0
     )
-    return Findings(estimate, {"energy_approximation": ""}, {}, {}, {})
+    return MethodResult(estimate, {"energy_approximation": ""}, {}, {}, {})
 
 
 def _without_core(hamiltonian: GeneralHamiltonian, run: Run) -> GeneralHamiltonian:

@@ -18,16 +18,16 @@ from qmcforce.orbital.afqmc.memory import ProblemSize, expected_vectors
 from qmcforce.orbital.ccmc.walk import CcmcWalk
 from qmcforce.orbital.dmqmc.walk import DmqmcWalk
 from qmcforce.orbital.fciqmc.walk import FciqmcWalk
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace, Recipe
 from qmcforce.orbital.method.by_afqmc import ByAfqmc
 from qmcforce.orbital.method.by_determinants import ByDiagonalising, ByWalkers
 from qmcforce.orbital.method.solvers import Carried, Solver
 from qmcforce.orbital.method.solving import integral_lines, solve_task
 from qmcforce.orbital.method.state import OrbitalState
+from qmcforce.orbital.result import MethodResult
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.runtime import resources
-from qmcforce.seams import Method, Outcome, Run, Solution, Task
+from qmcforce.seams import Method, Outcome, Run, Task, TaskResult
 from qmcforce.settings import Settings
 from qmcforce.store.tree import Tree
 from qmcforce.system import System
@@ -61,7 +61,7 @@ class OrbitalSpace(Method):
     def evaluate(self, system: System, last: OrbitalState | None, run: Run) -> Outcome:
         return _evaluate(system, last, run, differentiates=run.settings.compute_forces)
 
-    def solve(self, task: Task, run: Run) -> Solution:
+    def solve(self, task: Task, run: Run) -> TaskResult:
         return solve_task(SOLVERS[run.settings.method], task, run)
 
     def integral_lines(self, source: System | Task, run: Run) -> Iterator[str]:
@@ -157,7 +157,7 @@ def _evaluate(system: System, last: OrbitalState | None, run: Run, differentiate
     )
 
 
-def _properties(found: Findings, recipe: Recipe) -> dict[str, Any]:
+def _properties(found: MethodResult, recipe: Recipe) -> dict[str, Any]:
     properties: dict[str, Any] = {"samples": found.estimate.samples}
     for name, unit in (("dipole", Bohr), ("density_matrix", 1.0)):
         if (part := found.properties[name]).value.size:

@@ -10,9 +10,9 @@ import numpy as np
 
 from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.orbital.afqmc.memory import ProblemSize
-from qmcforce.orbital.findings import Findings
 from qmcforce.orbital.hamiltonian.active_space import ActiveSpace
 from qmcforce.orbital.hamiltonian.general import GeneralHamiltonian
+from qmcforce.orbital.result import MethodResult
 from qmcforce.orbital.slopes.last_stage import LastStage
 from qmcforce.seams import Run, Task
 from qmcforce.settings import Settings
@@ -43,12 +43,14 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def for_structure(
         self, space: ActiveSpace, last: Carried, run: Run, make_stage: Callable[[], LastStage] | None
-    ) -> tuple[Findings, Carried]:
+    ) -> tuple[MethodResult, Carried]:
         """Without a stage there are no derivatives."""
 
     @abc.abstractmethod
-    def for_hamiltonian(self, hamiltonian: GeneralHamiltonian, task: Task, run: Run) -> tuple[Findings, Any]:
-        """Also returns the `Solution.progress`, if the task keeps any.
+    def for_hamiltonian(
+        self, hamiltonian: GeneralHamiltonian, task: Task, run: Run
+    ) -> tuple[MethodResult, Any]:
+        """Also returns the `TaskResult.progress`, if the task keeps any.
 
         Energies are in the Hamiltonian's unit.
         """

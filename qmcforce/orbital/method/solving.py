@@ -16,7 +16,7 @@ from qmcforce.orbital.hamiltonian.models import build_model
 from qmcforce.orbital.hamiltonian.point_group import symmetry_adapted
 from qmcforce.orbital.method.solvers import Solver
 from qmcforce.runtime import resources
-from qmcforce.seams import Run, Solution, Task
+from qmcforce.seams import Run, Task, TaskResult
 from qmcforce.system import System
 
 
@@ -29,7 +29,7 @@ def _hamiltonian_of(task: Task, needs_real_orbitals: bool, prefers_sites: bool =
         raise InputError(f"{task.name}: {error}") from None
 
 
-def solve_task(solver: Solver, task: Task, run: Run) -> Solution:
+def solve_task(solver: Solver, task: Task, run: Run) -> TaskResult:
     run.progress.phase("integrals")
     with resources.library_threads(run.threads):
         hamiltonian = _hamiltonian_of(task, solver.needs_real_orbitals, run.settings.method == "fci")
@@ -40,7 +40,7 @@ def solve_task(solver: Solver, task: Task, run: Run) -> Solution:
             filter(None, [results["energy_approximation"], "one-momentum"])
         )
     results |= {f"{name}_hartree": results[name] / Hartree for name in ("energy", "energy_error")}
-    return Solution(results, found.diagnostics, found.history, progress)
+    return TaskResult(results, found.diagnostics, found.history, progress)
 
 
 def integral_lines(source: System | Task, run: Run) -> Iterator[str]:

@@ -17,7 +17,7 @@ from qmcforce.runtime.parallel import Team
 from qmcforce.runtime.progress import Progress
 
 
-class Derivatives(NamedTuple):
+class BlockDerivatives(NamedTuple):
     slopes: np.ndarray  # by the nuclei, and then by a cell's strain
     dipole: np.ndarray  # a cell has none
     density: np.ndarray  # ∂E/∂h in the atomic basis, which is the relaxed density matrix of both spins
@@ -44,7 +44,7 @@ class LastStage:
         # Labels for what the slopes leave out.
         self.slope_omissions = dropped if self._analytic else ()
 
-    def derivatives(self, active: Sensitivity) -> Derivatives:
+    def derivatives(self, active: Sensitivity) -> BlockDerivatives:
         """`active` is by the Hamiltonian without its core, and is overwritten."""
         self._gauge.fix(active)
         slopes = self._differenced.gradient(active) if self._differenced else np.zeros(0)
@@ -55,6 +55,6 @@ class LastStage:
             slopes = self._analytic.gradient(whole)
         density, system = transformed(whole.one_body, self._space.field.orbitals.T), self._space.system
         if self._moments is None:
-            return Derivatives(slopes, np.zeros(0), density)
+            return BlockDerivatives(slopes, np.zeros(0), density)
         of_nuclei = whole.constant * system.charges @ system.positions
-        return Derivatives(slopes, of_nuclei - np.tensordot(self._moments, density), density)
+        return BlockDerivatives(slopes, of_nuclei - np.tensordot(self._moments, density), density)

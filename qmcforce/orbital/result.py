@@ -12,7 +12,7 @@ from qmcforce.estimates.results import as_results
 from qmcforce.runtime.parallel import Team
 
 
-class Findings(NamedTuple):
+class MethodResult(NamedTuple):
     estimate: Estimate
     results: dict[str, Any]  # those that only this method has, in ASE's units
     properties: dict[str, Part]  # the dipole and the density matrix, if there were derivatives
