@@ -42,5 +42,5 @@ def test_what_it_loads_is_all_that_a_default_run_in_a_twisted_cell_needs(tmp_pat
         check=False,
     )
     assert done.returncode == 0, done.stderr
-    assert main(["compile", "--method", "afqmc"]) == 2
+    assert main(["compile", "--method", "dft"]) == 2
     assert "invalid choice" in capsys.readouterr().err
