@@ -21,7 +21,8 @@ _SAME_PLACE = 1e-8
 _JUDGED_APART = {"wavefunction", "seed", "target_force_error", "target_energy_error"}
 _MUST_HAVE_SUCCEEDED = ("equilibrated", "optimisation_converged", "plausible")
 _DIPOLE = ("dipole", "dipole_error", "dipole_approximation")
-_ON_REQUEST = ("dipole", "density_matrix", "magmom")
+# These are taken from the finished wavefunction, and are in the results only once they are asked for.
+ON_REQUEST = ("dipole", "density_matrix", "magmom")
 
 
 def atoms_tree(atoms: Atoms | None) -> Tree | None:
@@ -60,7 +61,7 @@ class SavedResults(NamedTuple):
         if not (finished and self._is_at(atoms) and self._has(settings) and self._is_precise_for(settings)):
             return None
         # These wait until they are asked for, or a run's first frame would have keys that the rest lack.
-        usual = {name: value for name, value in self.results.items() if not name.startswith(_ON_REQUEST)}
+        usual = {name: value for name, value in self.results.items() if not name.startswith(ON_REQUEST)}
         results, diagnostics = copy.deepcopy((usual, self.diagnostics))
         return Outcome(results, state, expectations=(), diagnostics=diagnostics, history=self.history)
 

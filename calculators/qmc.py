@@ -18,7 +18,7 @@ from qmcforce.calculators import _lockstep
 from qmcforce.calculators._ase_conventions import OUTPUT_ARGUMENTS, ConventionalCalculator, Log, Path
 from qmcforce.calculators._differences import DifferenceWatch
 from qmcforce.calculators._lda import LdaReference
-from qmcforce.calculators._saved_results import SavedResults, atoms_tree
+from qmcforce.calculators._saved_results import ON_REQUEST, SavedResults, atoms_tree
 from qmcforce.calculators._starting_point import check_atoms, check_identity, with_restart, with_wavefunction
 from qmcforce.engine import FamilyState
 from qmcforce.errors import InputError, RunError
@@ -32,8 +32,6 @@ from qmcforce.system import System, as_atoms, imported_tables
 from qmcforce.system.tables import Tables
 
 _STATE_VERSION = 1
-# These are taken from the finished wavefunction, and are in the results only once they are asked for.
-_ON_REQUEST = {"dipole", "density_matrix", "magmom"}
 
 
 class QMC(ConventionalCalculator):
@@ -146,7 +144,7 @@ class QMC(ConventionalCalculator):
         if atoms is None:
             raise InputError("There are no atoms to calculate")
         self._refuse_what_cannot_be_had(atoms, properties)
-        if not _ON_REQUEST & set(properties) or self.calculation_required(atoms, ["energy"]):
+        if set(properties).isdisjoint(ON_REQUEST) or self.calculation_required(atoms, ["energy"]):
             self._evaluate(atoms)
         assert self._last is not None
         method, state = engine.method_of(self.settings), self._last.state

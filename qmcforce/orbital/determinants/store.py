@@ -159,13 +159,6 @@ def index_keys(keys: np.ndarray, table: np.ndarray) -> None:
     _index(keys, table)
 
 
-@EntryPoint
-def find_keys(keys: np.ndarray, table: np.ndarray, wanted: np.ndarray, entries: np.ndarray) -> None:
-    """entries = where each wanted key is, or −1."""
-    for index in range(len(wanted)):
-        entries[index] = table[slot_of(keys, table, wanted[index])] - 1
-
-
 @inlined
 def _bucket(key: np.ndarray, count: int) -> int:
     """bucket = the hash's high bits, of which a table uses none, scaled to the count."""

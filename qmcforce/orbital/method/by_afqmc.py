@@ -6,9 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-from scipy.linalg import polar
-
 from qmcforce.errors import InputError
 from qmcforce.estimates.goal import Goal
 from qmcforce.orbital.afqmc import memory
@@ -49,7 +46,7 @@ class ByAfqmc(Solver):
         hamiltonian, frame = space.hamiltonian, space.frame
         choice = TrialChoice.from_settings(run.settings, hamiltonian.size, hamiltonian.electrons)
         run.progress.phase(f"{choice.name} trial state")
-        bases = None if last.bases is None else np.array([polar(frame.T @ own)[0] for own in last.bases])
+        bases = last.bases_in(frame)
         trial, herd = choice.make(hamiltonian, run.team, bases), None
         if (
             last.herd

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import polar
 
 from qmcforce.errors import InputError
 from qmcforce.estimates.estimate import Columns, Estimate, Part
@@ -59,11 +58,7 @@ class ByWalkers(Solver):
         def adapted() -> tuple[np.ndarray, np.ndarray]:
             if run.settings.trial != "uhf":
                 return symmetry_adapted(space, np.eye(space.hamiltonian.size)[None])
-            start = (
-                None
-                if last.bases is None
-                else np.array([polar(space.frame.T @ own)[0] for own in last.bases])
-            )
+            start = last.bases_in(space.frame)
             return symmetry_adapted(space, unrestricted_orbitals(space.hamiltonian, start))
 
         orbitals, labels = run.team.on_root(adapted)

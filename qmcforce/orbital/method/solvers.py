@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import polar
 
 from qmcforce.orbital.afqmc.herd import Herd
 from qmcforce.orbital.afqmc.memory import ProblemSize
@@ -25,6 +26,10 @@ class Carried(NamedTuple):
     herd: Herd | None = None  # AFQMC's walkers on this rank, written in those
     walkers: int = 0  # how many sufficed on determinants
     tolerance: float = 0.0  # for what bias of the energy
+
+    def bases_in(self, frame: np.ndarray) -> np.ndarray | None:
+        """The orthonormal orbitals of a new frame that are nearest to `bases`."""
+        return None if self.bases is None else np.array([polar(frame.T @ own)[0] for own in self.bases])
 
 
 class Solver(abc.ABC):
