@@ -98,4 +98,4 @@ class LdaReference(Calculator):
         self.atoms = atoms.copy()
         self.results = {"energy": row[0], "free_energy": row[0], "forces": -row[1:-6].reshape(-1, 3) / Bohr}
         if atoms.pbc.any():
-            self.results["stress"] = row[-6:] * np.repeat([1, 0.5], 3) / atoms.get_volume()
+            self.results["stress"] = row[-6:] * np.repeat([1, 0.5], 3) / (system.volume * Bohr**3)

@@ -33,7 +33,7 @@ def atoms_tree(atoms: Atoms | None) -> Tree | None:
         "positions": atoms.positions,
         "cell": atoms.cell.array,
         "pbc": atoms.pbc,
-    }
+    } | ({"magmoms": atoms.get_initial_magnetic_moments()} if atoms.has("initial_magmoms") else {})
 
 
 class SavedResults(NamedTuple):

@@ -10,6 +10,7 @@ from ase import Atoms
 
 from qmcforce import engine
 from qmcforce.errors import InputError
+from qmcforce.exchange.espresso import is_espresso
 from qmcforce.exchange.pyscf_objects import is_pyscf
 from qmcforce.exchange.sources import STRUCTURE_ADVICE, source_name
 from qmcforce.exchange.trexio_file import is_trexio
@@ -54,14 +55,17 @@ def with_restart(given: Mapping[str, Any], path: Any, team: Team) -> tuple[dict[
 
 
 def read_wavefunction(source: Any, family: str) -> Tree:
-    """A saved file's contents. A TREXIO file or a PySCF object gives the settings and the wavefunction."""
-    if is_pyscf(source) or is_trexio(source):
+    """A saved file's contents. Another program's gives only the settings and the wavefunction."""
+    if is_pyscf(source) or is_trexio(source) or is_espresso(source):
         exchange = engine.exchange_of(family)
         state = exchange.read(source)
         tree = engine.FamilyState(family, state).to_tree(Team())
         return {"settings": exchange.implied_settings(state), "wavefunction": tree}
     if os.path.isdir(source):
-        raise InputError(f"{source} is not a TREXIO file: it is a folder with none of TREXIO's groups")
+        raise InputError(
+            f"{source} is not a TREXIO file: it is a folder with none of TREXIO's groups, and no output of "
+            "pw.x"
+        )
     try:
         return wavefunction_file.read(source)
     except InputError as error:
@@ -93,9 +97,11 @@ def check_atoms(identity: Mapping[str, Any], atoms: Atoms, source: str) -> None:
 
 
 def check_identity(stored: Mapping[str, Any], wanted: Mapping[str, Any], source: str) -> None:
-    for name in wanted:
-        if stored.get(name) != wanted[name]:
+    # A wavefunction from before the magnetic start has no entry for the moments.
+    stored, wanted = ({"moments": []} | dict(own) for own in (stored, wanted))
+    for name in {**wanted, **stored}:
+        if stored.get(name) != wanted.get(name):
             raise InputError(
-                f"{source} is the wavefunction of another system: it has {name} {stored[name]}, "
-                f"not {wanted[name]}"
+                f"{source} is the wavefunction of another system: it has {name} {stored.get(name)}, "
+                f"not {wanted.get(name)}"
             )

@@ -28,7 +28,7 @@ from qmcforce.runtime.parallel import Team, world
 from qmcforce.seams import Origin, Outcome, Run, State
 from qmcforce.settings import Settings, describing
 from qmcforce.store import wavefunction_file
-from qmcforce.system import System, as_atoms, imported_tables
+from qmcforce.system import System, as_atoms, has_former_defaults, imported_tables
 from qmcforce.system.tables import Tables
 
 _STATE_VERSION = 1
@@ -233,7 +233,7 @@ class QMC(ConventionalCalculator):
         if self.atoms is not None or self._last is None:
             return super().get_atoms()
         last = self._last.state
-        atoms = as_atoms(last.identity["symbols"], last.positions, last.cell)
+        atoms = as_atoms(last.identity["symbols"], last.positions, last.cell, last.identity.get("moments"))
         atoms.calc = self
         return atoms
 
@@ -376,13 +376,21 @@ class QMC(ConventionalCalculator):
     def _system(self, atoms: Atoms) -> System:
         """An imported basis serves its own atoms alone, so others are refused and do not start afresh."""
         if self._last is None or (imported := self._imported()) is None:
-            return System.from_atoms(atoms, self.settings)
+            return self._own_system(atoms)
         family, last = self._last
         check_atoms(last.identity, atoms, self._origin.name)
-        system = System.from_atoms(atoms, self.settings, imported)
+        system = System.from_atoms(atoms, self.settings, imported, has_former_defaults(last.identity))
         check_identity(last.identity, system.identity(), self._origin.name)
         engine.exchange_of(family).check_fit(last, system, self._run())
         return system
+
+    def _own_system(self, atoms: Atoms) -> System:
+        """A wavefunction from before today's defaults keeps its own, for as long as it serves."""
+        if self._last is not None and has_former_defaults(identity := self._last.state.identity):
+            system = System.from_atoms(atoms, self.settings, as_formerly=True)
+            if system.identity() == identity:
+                return system
+        return System.from_atoms(atoms, self.settings)
 
     def _usable_state(self, system: System) -> State | None:
         """Other atoms or another family start afresh, unless the user asked for this wavefunction by name."""

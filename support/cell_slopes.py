@@ -22,7 +22,7 @@ def moved(atoms, change):
 def solved(atoms, twist, previous=None, **settings):
     system = System.from_atoms(atoms, Settings.create(**settings))
     kpoint = twist_at(system, twist).kpoint
-    return system, meanfield.solve(system, "lda", kpoint, previous), kpoint
+    return system, meanfield.solve(system, settings.get("mean_field", "lda"), kpoint, previous), kpoint
 
 
 def rotation_rates(atoms, twist, field, direction, step=1e-4, occupied=None, **settings):

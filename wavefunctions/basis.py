@@ -286,6 +286,15 @@ def contract(
     return value, gradient, laplacian
 
 
+@inlined
+def value_and_gradient(
+    basis: Basis, harmonics: Harmonics, position: Vector, weights: Array, seed: Real, adjoint: Adjoint
+) -> tuple[Real, Vector]:
+    """(F, ∇F) = those of `contract`."""
+    value, gradient, _ = contract(basis, harmonics, position, weights, seed, adjoint)
+    return value, gradient
+
+
 @kernel
 def kinetic_adjoint(
     basis: Basis,

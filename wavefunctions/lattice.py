@@ -19,8 +19,8 @@ _OCTANTS = np.array(list(itertools.product((1, -1), repeat=3)))
 
 class Lattice(NamedTuple):
     periodic: bool
-    vectors: np.ndarray  # (3, 3) rows; zero for a molecule
-    duals: np.ndarray  # (3, 3) rows; duals @ vectors.T is the identity
+    vectors: np.ndarray  # (3, 3) rows; zero for a molecule, and where a slab or a wire is open
+    duals: np.ndarray  # (3, 3) rows; duals @ vectors.T is 1 for each vector that is not zero
     is_box: bool  # whether the vectors lie along x, y and z, in that order
     edges: np.ndarray  # (2, 3) the diagonals of `vectors` and `duals`
 
@@ -29,12 +29,19 @@ class Lattice(NamedTuple):
         """For code outside the kernels."""
         return self.vectors if self.periodic else None
 
+    @property
+    def dimensions(self) -> int:
+        """In how many directions it repeats."""
+        return int(self.vectors.any(axis=1).sum())
+
 
 def make_lattice(vectors: np.ndarray | None) -> Lattice:
     """Any basis of the lattice is correct. A reduced one needs the fewest images."""
     if vectors is None:
         return Lattice(False, np.zeros((3, 3)), np.zeros((3, 3)), False, np.zeros((2, 3)))
-    vectors, duals = np.array(vectors, float, order="C"), np.linalg.inv(vectors).T.copy()
+    vectors, duals = np.array(vectors, float, order="C"), np.zeros((3, 3))
+    repeats = vectors.any(axis=1)
+    duals[repeats] = (np.linalg.inv if repeats.all() else np.linalg.pinv)(vectors[repeats]).T
     edges = np.array([np.diag(vectors), np.diag(duals)])
     return Lattice(True, vectors, duals, np.array_equal(vectors, np.diag(edges[0])), edges)
 
@@ -118,7 +125,7 @@ def _approaches(vectors_bytes: bytes, limits: tuple[int, ...]) -> tuple[np.ndarr
     """The least distance from each lattice point to fractions between 0 and 1/2, over all octants."""
     indices = integer_grid(np.array(limits)).astype(float)
     vectors = _OCTANTS[:4, :, None] * np.frombuffer(vectors_bytes).reshape(3, 3)
-    metric = vectors @ vectors.mT
+    metric = vectors @ vectors.mT + np.diag(~vectors[0].any(axis=1))
     nearest = np.tile(np.clip(indices, 0, 0.5), (4, 1, 1))
     for _ in range(12):
         for axis in range(3):

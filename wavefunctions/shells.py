@@ -77,8 +77,9 @@ def make_basis(
     lattice: Lattice,
     kpoint: np.ndarray | None = None,
     scale: float = 1.0,
+    is_complex: bool = False,
 ) -> Basis:
-    """Functions are ordered by atom, then shell, then m. They are complex unless `kpoint` is None or zero.
+    """Functions are ordered by atom, then shell, then m. They are complex at a `kpoint`, or if asked.
 
     `scale` is the typical size of the coefficients that they will be given.
     """
@@ -115,7 +116,7 @@ def make_basis(
         atoms=np.array(atoms, ATOM),
         images=np.array(images, IMAGE),
         image_indices=image_indices,
-        unit=1 + 0j if k.any() else 1.0,
+        unit=1 + 0j if is_complex or k.any() else 1.0,
         turns_per_bohr=k[None] / (2 * np.pi),
         home_turns=-jumps @ k / (2 * np.pi) % 1,
         shells=np.array(records, SHELL),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qmcforce.kernels.compiling import kernel
 from qmcforce.kernels.lanes import Array, Precision, clear, precision_of, row, splat, zeros_for
 from qmcforce.wavefunctions.antisymmetric.core import rebuild
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, make_state
 from qmcforce.wavefunctions.backflow.flow import Flow
-from qmcforce.wavefunctions.basis import Basis, add_values
+from qmcforce.wavefunctions.functions import add_values
 from qmcforce.wavefunctions.harmonics import make_harmonics
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
@@ -30,10 +30,12 @@ class Jastrow(NamedTuple):
 
 
 class Trial(NamedTuple):
-    basis: Basis
+    basis: Any  # a `Basis`, or `Splines` of orbitals that have no other form
     antisymmetric: Antisymmetric
     jastrow: Jastrow
     flow: Flow | None = None  # with backflow, which has kernels of its own for all that involves Φ
+    down_basis: Any = None  # if the down electrons have their own
+    splines: Any = None  # of each spin's orbitals, for moves
 
 
 class Walkers(NamedTuple):
@@ -55,9 +57,10 @@ def precision(trial: Trial) -> Precision:
     return precision_of(trial.basis.centres)
 
 
-def variant(trial: Trial) -> tuple[str, Precision, type, type]:
+def variant(trial: Trial) -> tuple[Any, ...]:
     """What the machine code depends on."""
-    return number_kind(trial), precision(trial), type(trial.antisymmetric.form), type(trial.flow)
+    parts = trial.antisymmetric.form, trial.flow, trial.basis, trial.down_basis, trial.splines
+    return number_kind(trial), precision(trial), *map(type, parts)
 
 
 def count_coefficients(trial: Trial) -> int:
@@ -106,7 +109,8 @@ def refresh(trial: Trial, walkers: Walkers) -> None:
     clear(walkers.values)
     for i in range(n_electrons):
         add_values(
-            trial.basis,
+            trial,
+            i,
             walkers.scratch.harmonics,
             walkers.particles[i],
             splat(1.0, walkers.values),

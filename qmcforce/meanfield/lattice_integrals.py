@@ -18,9 +18,9 @@ from numpy.polynomial import polynomial
 from pyscf import gto
 
 from qmcforce.kernels.compiling import EntryPoint
-from qmcforce.wavefunctions.lattice import images_within, make_lattice
+from qmcforce.meanfield.mesh import VOIGT
+from qmcforce.wavefunctions.lattice import Lattice, images_within
 
-VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 # A product of primitives is left out beyond this γd².
 _NEGLIGIBLE_EXPONENT = 27.0
 _MOMENTS_AT_ONCE = 2**19
@@ -80,18 +80,18 @@ def sum_moments(
                         sums[k] += factor * monomials[k]
 
 
-def overlap_and_kinetic(cell: Any, kpoint: np.ndarray) -> np.ndarray:
-    """(2, n_ao, n_ao) for PySCF's `cell`, with its Bloch sums."""
-    return _integrals(cell, kpoint, slopes=False)[:, 0]
+def overlap_and_kinetic(cell: Any, lattice: Lattice, kpoint: np.ndarray) -> np.ndarray:
+    """(2, n_ao, n_ao) for the atoms of PySCF's `cell`, with its Bloch sums over `lattice`."""
+    return _integrals(cell, lattice, kpoint, slopes=False)[:, 0]
 
 
-def overlap_and_kinetic_slopes(cell: Any, kpoint: np.ndarray) -> np.ndarray:
+def overlap_and_kinetic_slopes(cell: Any, lattice: Lattice, kpoint: np.ndarray) -> np.ndarray:
     """(2, 9, n_ao, n_ao) by the position of the second function, and then by the six strains."""
-    return _integrals(cell, kpoint, slopes=True)
+    return _integrals(cell, lattice, kpoint, slopes=True)
 
 
-def _integrals(cell: Any, kpoint: np.ndarray, slopes: bool) -> np.ndarray:
-    lattice, positions = make_lattice(cell.lattice_vectors()), cell.atom_coords()
+def _integrals(cell: Any, lattice: Lattice, kpoint: np.ndarray, slopes: bool) -> np.ndarray:
+    positions = cell.atom_coords()
     signs = np.repeat([-1.0, 1.0], [3, 6]) if slopes else np.ones(1)
     tables = np.empty((2, len(signs), cell.nao, cell.nao), complex if kpoint.any() else float)
     starts, sizes = cell.aoslice_by_atom()[:, 2], np.diff(cell.aoslice_by_atom()[:, 2:]).ravel()
@@ -118,7 +118,7 @@ def _integrals(cell: Any, kpoint: np.ndarray, slopes: bool) -> np.ndarray:
 
 def _pairs_of_atoms(cell: Any, slopes: bool) -> Iterator[tuple[_Moments, np.ndarray, np.ndarray]]:
     """Each pair once, in batches of the same two elements."""
-    _, examples, kinds = np.unique(cell.atom_charges(), return_index=True, return_inverse=True)
+    _, examples, kinds = np.unique(cell.elements, return_index=True, return_inverse=True)
     primitives = [_primitives(cell, atom) for atom in examples]
     first, second = np.triu_indices(cell.natm)
     for a, b in itertools.product(range(len(examples)), repeat=2):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 import scipy.linalg
 
-from qmcforce.meanfield.periodic_lda import PeriodicLda
+from qmcforce.meanfield.periodic_dft import PeriodicDft
 from qmcforce.meanfield.scf import Pulay, ScfSolution, fermi_occupations
 
 # Orbitals are followed up to so many smearings above the highest filled level.
@@ -24,7 +24,7 @@ _LARGEST_CHANGE = 6.0
 
 
 def iterate_low_levels(
-    model: PeriodicLda,
+    model: PeriodicDft,
     span: np.ndarray,
     count: int,
     start: tuple[np.ndarray, np.ndarray],
@@ -41,7 +41,7 @@ def iterate_low_levels(
     orbitals = mesh.orbitals(frame[:, :size])
     occupations = fermi_occupations(levels, count, temperature)[None]
     field, residual = (
-        model.potentials(mesh.densities(orbitals, occupations))[0],
+        model.potential.potentials(mesh.densities(orbitals, occupations))[0],
         _LARGEST_CHANGE * temperature,
     )
     for _ in range(cycles):
@@ -55,7 +55,7 @@ def iterate_low_levels(
             levels, mixing = team.broadcast(_corrected(mixing, applied, known))
         orbitals = mesh.orbitals(frame @ mixing)
         occupations = fermi_occupations(levels, count, temperature)[None]
-        change = model.potentials(mesh.densities(orbitals, occupations))[0] - field
+        change = model.potential.potentials(mesh.densities(orbitals, occupations))[0] - field
         residual = team.broadcast(float(np.sqrt(np.mean(change**2))))
         if is_whole and not residual >= tolerance:
             energy = model.energy(frame[:, :count], np.ascontiguousarray(orbitals[:, :count]))

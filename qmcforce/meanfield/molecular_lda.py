@@ -129,7 +129,7 @@ def _applied_pseudopotential(mol: Any, atom: int) -> tuple[np.ndarray, np.ndarra
     """Points around the atom, and at each its weight times the potential acting on each basis function."""
     channels = mol.ecp[mol.atom_symbol(atom)][1]
     trial = np.linspace(0.01, 10, 1000)
-    strength = np.max([np.abs(_radial_potential(powers, trial)) for _, powers in channels], axis=0)
+    strength = np.max([np.abs(radial_potential(powers, trial)) for _, powers in channels], axis=0)
     radii, radial_weights = quadrature.radial_rule(
         32, trial[strength > _NEGLIGIBLE_POTENTIAL].max(initial=0.1)
     )
@@ -144,12 +144,12 @@ def _applied_pseudopotential(mol: Any, atom: int) -> tuple[np.ndarray, np.ndarra
         else:
             projector = (2 * l + 1) / (4 * np.pi) * eval_legendre(l, directions @ directions.T)
             angular = projector * np.outer(angular_weights, angular_weights)
-        kernel += (radial_weights * _radial_potential(powers, radii))[:, None, None] * angular
+        kernel += (radial_weights * radial_potential(powers, radii))[:, None, None] * angular
     applied = kernel @ values.reshape(len(radii), len(directions), -1)
     return points.reshape(-1, 3), applied.reshape(values.shape)
 
 
-def _radial_potential(powers: list, radii: np.ndarray) -> np.ndarray:
+def radial_potential(powers: list, radii: np.ndarray) -> np.ndarray:
     """PySCF lists a channel's (exponent, coefficient) pairs by their power of r, starting from -2."""
     potential = np.zeros_like(radii)
     for power, terms in enumerate(powers, start=-2):

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse
 
 from qmcforce.kernels.compiling import EntryPoint, inlined
-from qmcforce.kernels.lanes import DOUBLE, SINGLE, Array, Precision, clear, plain, splat, zeros
+from qmcforce.kernels.lanes import DOUBLE, SINGLE, Array, Precision, clear, plain, precision_of, splat, zeros
 from qmcforce.wavefunctions.basis import Basis, add_values, values_and_slopes
 from qmcforce.wavefunctions.harmonics import Harmonics, make_harmonics
-from qmcforce.wavefunctions.lattice import make_lattice
+from qmcforce.wavefunctions.lattice import Lattice
 from qmcforce.wavefunctions.shells import make_basis, pyscf_shells
 
 # For which images are kept. Nearly dependent functions get large coefficients, and double precision.
@@ -63,13 +63,10 @@ def tabulate_slopes(
 class PointTables:
     """Tables hold the kernels' functions. `expansion` (functions, n_ao) makes PySCF's from them."""
 
-    def __init__(self, cell: Any, kpoint: np.ndarray) -> None:
+    def __init__(self, cell: Any, lattice: Lattice, kpoint: np.ndarray) -> None:
         symbols = [cell.atom_symbol(atom) for atom in range(cell.natm)]
         elements = {symbol: pyscf_shells(cell, symbols.index(symbol)) for symbol in dict.fromkeys(symbols)}
-        shells, lattice = (
-            {symbol: own for symbol, (own, _) in elements.items()},
-            make_lattice(cell.lattice_vectors()),
-        )
+        shells = {symbol: own for symbol, (own, _) in elements.items()}
         self._bases = {
             precision: precision.rounded(
                 make_basis(shells, symbols, cell.atom_coords(), lattice, kpoint, scale)
@@ -81,29 +78,33 @@ class PointTables:
         )
         self.expansion.eliminate_zeros()
         self.first_functions = self._bases[DOUBLE].atoms["first_function"]
-        self._kind = "complex" if kpoint.any() else "real"
-        self._harmonics = {precision: make_harmonics(precision) for precision in self._bases}
+        self._is_complex = kpoint.any()
 
     def number(self, precision: Precision) -> type:
-        return precision.complex if self._kind == "complex" else precision.real
+        return precision.complex if self._is_complex else precision.real
 
     def values(self, points: np.ndarray, precision: Precision = DOUBLE) -> np.ndarray:
         """(functions, points)."""
-        return self._run(tabulate_values, [points], (), precision)
+        return values_of(self._bases[precision], self.expansion.shape[0], points)
 
     def slopes(self, points: np.ndarray, offsets: np.ndarray, precision: Precision) -> np.ndarray:
         """(functions, 10, points). A strain carries each point along, but for its rigid offset."""
-        return self._run(tabulate_slopes, [points, offsets], (10,), precision)
+        return _run(tabulate_slopes, self._bases[precision], [points, offsets], (self.expansion.shape[0], 10))
 
-    def _run(
-        self, entry: EntryPoint, vectors: list[np.ndarray], shape: tuple[int, ...], precision: Precision
-    ) -> np.ndarray:
-        count, packs = len(vectors[0]), [_in_lanes(own, precision) for own in vectors]
-        scratch = zeros(self._kind, self.expansion.shape[0], *shape, precision=precision)
-        lanes = plain(scratch).reshape(scratch.size, -1, precision.width)
-        out = np.empty((scratch.size, len(packs[0]), lanes[0].size), precision.real)
-        entry(self._bases[precision], self._harmonics[precision], *packs, scratch, lanes, out)
-        return out.view(self.number(precision)).reshape(*scratch.shape, -1)[..., :count]
+
+def values_of(basis: Basis, n_functions: int, points: np.ndarray) -> np.ndarray:
+    """(functions, points), in the precision of the basis."""
+    return _run(tabulate_values, basis, [points], (n_functions,))
+
+
+def _run(entry: EntryPoint, basis: Basis, vectors: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    precision, is_complex = precision_of(basis.centres), isinstance(basis.unit, complex)
+    count, packs = len(vectors[0]), [_in_lanes(own, precision) for own in vectors]
+    scratch = zeros("complex" if is_complex else "real", *shape, precision=precision)
+    lanes = plain(scratch).reshape(scratch.size, -1, precision.width)
+    out = np.empty((scratch.size, len(packs[0]), lanes[0].size), precision.real)
+    entry(basis, make_harmonics(precision), *packs, scratch, lanes, out)
+    return out.view(precision.complex if is_complex else precision.real).reshape(*shape, -1)[..., :count]
 
 
 def _in_lanes(vectors: np.ndarray, precision: Precision) -> Array:

@@ -21,6 +21,7 @@ from qmcforce.realspace.survey.averages import blocks_per_chain
 from qmcforce.realspace.survey.dipole import Dipole
 from qmcforce.realspace.survey.quantity import Quantity
 from qmcforce.settings import suggestion
+from qmcforce.system import System
 
 GRID_SPACING, BIN_WIDTH = 0.25, 0.1  # Å
 FOR_ANY_FILLING = ("density", "pair_correlation", "structure_factor")
@@ -51,10 +52,13 @@ def choose_quantities(
         names = FOR_ANY_FILLING
     if names is None:
         names = makers.keys() - ({"dipole", "second_moment"} if model.system.periodic else {"berry_phase"})
+        names -= set(_lacking(model.system))
     names = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     for name in names:
         if not isinstance(name, str) or name not in makers:
             raise InputError(f"unknown quantity {name!r}; {suggestion(str(name), makers)}")
+        if name in (lacking := _lacking(model.system)):
+            raise InputError(f"{name!r} {lacking[name]}")
         if is_grand_canonical and name not in FOR_ANY_FILLING:
             raise InputError(
                 f"{name!r} needs the same electrons at every twist. Grand-canonical twists give only "
@@ -65,6 +69,17 @@ def choose_quantities(
     chosen = [quantity for name, make in makers.items() if name in names for quantity in make()]
     blocks_per_chain(max(quantity.size for quantity in chosen))
     return chosen
+
+
+def _lacking(system: System) -> dict[str, str]:
+    """The quantities that cannot be had, with the reason."""
+    lacking: dict[str, str] = {}
+    if system.dimensions in (1, 2):
+        reason = "needs a cell that repeats in all three directions"
+        lacking |= dict.fromkeys(("structure_factor", "berry_phase"), reason)
+    if system.twist_down:
+        lacking["spin_squared"] = "has no meaning where the two spins differ in their twists"
+    return lacking
 
 
 def _positive(name: str, value: Any) -> float:

@@ -21,6 +21,7 @@ from qmcforce.realspace.survey.measuring import with_labels
 from qmcforce.realspace.survey.quantity import Quantity, Samples
 from qmcforce.realspace.survey.subject import Reader, Subject
 from qmcforce.realspace.survey.survey import surveying
+from qmcforce.structure.images import deformation_of
 from qmcforce.system import System
 
 _LEAST_EFFECTIVE_SHARE = 0.3
@@ -91,7 +92,7 @@ class Comparison(Quantity):
         self._theirs, self._first, self._second = theirs, ours[0][0].subject, theirs[0][0].subject
         cells = self._first.system.cell, self._second.system.cell
         self._strain = (
-            np.eye(3) if cells[0] is None or cells[1] is None else np.linalg.solve(cells[0], cells[1])
+            np.eye(3) if cells[0] is None or cells[1] is None else deformation_of(cells[0], cells[1])
         )
         self._same_geometry = self._first.snapshot.is_at(self._second.system)
         # The norms are arbitrary. A rough ratio of them, the same on all ranks, keeps the sums in range.

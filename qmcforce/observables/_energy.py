@@ -30,7 +30,9 @@ class EnergyParts(Quantity):
     def __init__(self, model: Model) -> None:
         system, (coulomb, cores) = model.system, model.hamiltonian
         no_cores = cores._replace(site_atoms=cores.site_atoms[:0])
-        electrons = make_coulomb(model.lattice, system.positions, 0 * system.charges, system.n_electrons)
+        electrons = make_coulomb(
+            model.lattice, system.positions, 0 * system.charges, system.n_electrons, margin=model.margin
+        )
         self._stages = [Hamiltonian(electrons, no_cores), Hamiltonian(coulomb, no_cores)]
         self._stages += [model.hamiltonian] if system.ecp else []
         self._ion_ion = nuclear_repulsion(model.lattice, system.positions, system.charges).energy

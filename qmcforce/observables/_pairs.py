@@ -39,7 +39,7 @@ class ElectronPairs(Quantity):
         equal, opposite = values.reshape(2, -1) / np.diff(4 * np.pi / 3 * self._edges() ** 3)
         densities, system = np.array([equal + opposite, equal, opposite]), self._system
         results = {"pair_density": densities / Bohr**3}
-        if system.periodic:
+        if system.dimensions == 3:
             up, down = system.n_up, system.n_down
             pairs = np.array([(up + down) ** 2 / 2, (up**2 + down**2) / 2, max(up * down, 1)])
             results["pair_correlation"] = densities * system.volume / pairs[:, None]

@@ -18,11 +18,13 @@ from qmcforce.wavefunctions.forms.multideterminant import Multideterminant
 from qmcforce.wavefunctions.forms.pairing import Pairing
 from qmcforce.wavefunctions.forms.slater import Slater
 from qmcforce.wavefunctions.jastrow.factor import JastrowFactor
+from qmcforce.wavefunctions.wave_orbitals import WaveOrbitals
 
 DETERMINANT_ANSATZES = (Slater.determinant_ansatz, Multideterminant.determinant_ansatz)
 # By the key that each is stored under.
 _FORMS: dict[str, Callable[[Any], Form]] = {
     "occupied": lambda tree: Slater(from_numbered(tree)),
+    "unrestricted": lambda tree: Slater(from_numbered(tree), unrestricted=True),
     "pairing": Pairing.from_tree,
     "determinants": Multideterminant.from_tree,
 }
@@ -43,11 +45,14 @@ class Orbitals:
     untouched: bool = True  # whether Φ equals that determinant, in whatever form
     basis: TunedBasis | None = None  # None: the named one. All twists have the same, which is stored once.
     electrons: tuple[int, int] | None = None  # of each spin, if they are not the system's
+    waves: WaveOrbitals | None = None  # if they take the place of the mean field's orbitals and the basis
 
     def form_or_default(self, n_up: int, n_down: int) -> Form:
         """The arguments are the system's."""
         field, electrons = self.mean_field, self.electrons or (n_up, n_down)
-        return self.form or Slater.lowest(len(field.levels), electrons, field.orbitals.dtype)
+        return self.form or Slater.lowest(
+            len(field.levels), electrons, field.orbitals.dtype, field.is_unrestricted
+        )
 
     def with_form(self, form: Form) -> Orbitals:
         return dataclasses.replace(self, form=form, untouched=False)
@@ -57,6 +62,7 @@ class Orbitals:
         tree |= {"untouched": self.untouched} | (
             {"electrons": list(self.electrons)} if self.electrons else {}
         )
+        tree |= {"waves": self.waves.to_tree()} if self.waves else {}
         return tree | (self.form.to_tree() if self.form else {})
 
     @classmethod
@@ -64,7 +70,8 @@ class Orbitals:
         form, field = form_from_tree(tree), MeanField.from_tree(tree["mean_field"])
         twist, untouched = tuple(tree["twist"].tolist()), tree.get("untouched", form is None)
         electrons = (int(own[0]), int(own[1])) if (own := tree.get("electrons")) is not None else None
-        return cls(twist, tree["weight"], field, form, untouched, electrons=electrons)
+        waves = WaveOrbitals.from_tree(tree["waves"]) if tree.get("waves") else None
+        return cls(twist, tree["weight"], field, form, untouched, electrons=electrons, waves=waves)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from typing import Any
 
 from qmcforce.errors import InputError
 from qmcforce.settings import values
+from qmcforce.settings.combinations import check_combination
 from qmcforce.settings.declaration import Declaration, Effect, setting
 from qmcforce.settings.values import FLAG, POSITIVE, choice, integer, suggestion
 
@@ -84,11 +85,19 @@ class Settings:
     mean_field: str = _system(
         "lda",
         values.NAME,
-        "the source of the first orbitals: hf, lda or a PySCF functional",
-        "It is always spin-restricted, and the LDA is Perdew and Zunger's. The orbital-space methods' "
-        "default is `'hf'`.",
+        "the source of the first orbitals: hf, lda, pbe or another PySCF functional",
+        "The LDA is Perdew and Zunger's. The orbital-space methods' default is `'hf'`.",
         placeholder="NAME",
         page="theory/mean-field",
+    )
+    unrestricted: bool | None = _system(
+        None,
+        FLAG,
+        "give each spin its own orbitals, starting from the atoms' magnetic moments",
+        "It needs `ansatz='sd'`.",
+        automatic="if a cell has moments, or a molecule has opposite ones",
+        family=REAL_SPACE,
+        page="how-to/magnets",
     )
     ansatz: str = _form(
         "sd",
@@ -154,7 +163,7 @@ class Settings:
     wavefunction: str | None = _running(
         None,
         values.PATH,
-        "a saved wavefunction or a TREXIO file to start from",
+        "a saved wavefunction, a TREXIO file or Quantum ESPRESSO's PREFIX.save to start from",
         "In Python it may be a PySCF object. It supplies the settings that define it.",
         effect="noise",
         placeholder="FILE",
@@ -204,6 +213,14 @@ class Settings:
         automatic="single where its effect is negligible",
         page="theory/vmc",
     )
+    splines: bool | None = _sampling(
+        None,
+        FLAG,
+        "move the electrons of a crystal with B-splines of the orbitals",
+        automatic="where they are faster",
+        family=REAL_SPACE,
+        page="how-to/crystals",
+    )
     compute_forces: bool = _sampling(True, FLAG, "compute forces and stress", effect="result")
     refuse_implausible: bool = _running(
         True,
@@ -219,6 +236,15 @@ class Settings:
         automatic="0 0 0",
         placeholder="K",
         page="how-to/cells",
+    )
+    twist_down: tuple[float, float, float] | str | None = _twists(
+        None,
+        values.TWIST_DOWN,
+        "the down electrons' own twist: three fractions, or opposite",
+        "It needs `ansatz='sd'`, and a grid takes only `'opposite'`.",
+        effect="wavefunction",
+        automatic="that of the up electrons",
+        placeholder="K",
     )
     twists: tuple[int, int, int] | None = _system(
         None,
@@ -439,7 +465,7 @@ class Settings:
         chosen = normalized(given)
         settings = cls(**_OWN_DEFAULTS.get(chosen.get("method", cls.method), {}) | chosen)
         settings._check_use()
-        settings._check_combination()
+        check_combination(settings)
         return settings
 
     @property
@@ -491,46 +517,6 @@ class Settings:
                 raise InputError(
                     f"{name} belongs to {declared.condition}; {owner}={value!r} has no use for it"
                 )
-
-    def _check_combination(self) -> None:
-        if self.force_estimator in ("hybrid", "unbiased") and not self.compute_forces:
-            raise InputError(
-                f"force_estimator={self.force_estimator!r} has nothing to estimate with compute_forces=False"
-            )
-        if self.optimize_basis and self.optimize not in ("all", None):
-            raise InputError(f"optimize_basis needs optimize='all', not {self.optimize!r}")
-        if self.method == "dmqmc" and self.electronic_temperature_K is None:
-            raise InputError("method='dmqmc' needs an electronic_temperature_K")
-        if self.method != "afqmc" and (self.active_space or self.trial == "casscf"):
-            raise InputError(f"A CASSCF trial state is for AFQMC; method={self.method!r} has no use for it")
-        if self.method in (*_WALKING, "fci") and self.precision:
-            raise InputError(f"method={self.method!r} has no use for precision: it is always double")
-        if self.trial == "casscf" and self.active_space is None:
-            raise InputError("trial='casscf' needs an active_space, such as (6, 6): electrons and orbitals")
-        if self.precision == "single" and (self.method, self.ansatz) not in (("vmc", "sd"), ("afqmc", "sd")):
-            raise InputError(
-                "precision='single' needs method='vmc' and ansatz='sd', or method='afqmc', "
-                f"not {self.method!r} and {self.ansatz!r}"
-            )
-        if self.backflow and self.ansatz != "sd":
-            raise InputError(f"backflow is for one determinant, so it needs ansatz='sd', not {self.ansatz!r}")
-        if self.twist is not None and self.twists is not None:
-            raise InputError("give either twist (one point) or twists (a grid to average over), not both")
-        if self.twists is None and (self.is_grand_canonical or not self.twist_symmetry):
-            name = "twist_ensemble='grand-canonical'" if self.is_grand_canonical else "twist_symmetry=False"
-            raise InputError(f"{name} is about a grid of twists: give one, such as twists=(4, 4, 4)")
-        is_corrected = self.is_grand_canonical if self.twist_correction is None else self.twist_correction
-        if self.dense_twists and not is_corrected:
-            raise InputError("dense_twists has no use without twist_correction=True")
-        if self.measure_gap and (self.optimize == "all" or self.optimize_basis or self.ansatz != "sd"):
-            raise InputError(
-                "measure_gap adds an electron to the mean field's own determinant, so it needs ansatz='sd', "
-                "and optimize='jastrow' or 'none'"
-            )
-        if self.optimize == "jastrow" and not self.jastrow:
-            raise InputError(
-                "optimize='jastrow' has nothing to optimise with jastrow=False; use 'none' or 'all'"
-            )
 
 
 DECLARATIONS: dict[str, Declaration] = {

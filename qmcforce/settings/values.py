@@ -164,10 +164,10 @@ def _triple(name: str, value: Any, expected: str) -> list[Any]:
     return [_plain(member) for member in value]
 
 
-def _twist(name: str, value: Any) -> tuple[float, ...] | str:
+def _twist(name: str, value: Any, names: tuple[str, ...] = _NAMED_TWISTS) -> tuple[float, ...] | str:
     if isinstance(value, str):
-        return _choice(name, value, _NAMED_TWISTS)
-    expected = f"three fractions of the reciprocal vectors or one of {_listed(_NAMED_TWISTS)}"
+        return _choice(name, value, names)
+    expected = f"three fractions of the reciprocal vectors or one of {_listed(names)}"
     fractions = _triple(name, value, expected)
     if not all(map(_is_finite_number, fractions)):
         raise _refusal(name, expected, value)
@@ -221,6 +221,7 @@ PATH = Kind(_path, "word")
 BASIS = Kind(_basis, "table")
 PSEUDOPOTENTIALS = Kind(_ecp, "table")
 TWIST = Kind(_twist, "twist")
+TWIST_DOWN = Kind(partial(_twist, names=("opposite",)), "twist")
 TWIST_GRID = Kind(_twist_grid, "numbers")
 ACTIVE_SPACE = Kind(_active_space, "numbers")
 STEP_SIZES = Kind(_step_sizes, "numbers")

@@ -11,6 +11,7 @@ from pyscf import gto
 
 from qmcforce.errors import InputError, QMCWarning
 from qmcforce.system.slater_sets import is_slater, slater_functions, spelled_out
+from qmcforce.system.solid_sets import SOLID_PREFIX, for_solid
 
 CARTESIAN_SUFFIX = ":cartesian"
 DENSE_BASIS = "dense-dz"
@@ -49,7 +50,11 @@ def choose_pseudopotentials(
 
 
 def choose_basis_sets(
-    request: str | Mapping[str, str], elements: Sequence[str], ecp: Mapping[str, str], periodic: bool
+    request: str | Mapping[str, str],
+    elements: Sequence[str],
+    ecp: Mapping[str, str],
+    periodic: bool,
+    for_solids: bool = True,
 ) -> dict[str, str]:
     """Name the basis of each element. Names keep any ":cartesian", and Slater-type ones are spelled out."""
     names = {
@@ -67,7 +72,11 @@ def choose_basis_sets(
     for element, name in names.items():
         name = _without_suffix(name)
         if name == "auto":
-            name = DENSE_BASIS if dense else _matching_double_zeta(element, ecp.get(element))
+            is_solid = periodic and for_solids
+            if dense or (is_solid and element in _DENSE_SHELLS and element not in ecp):
+                name = DENSE_BASIS
+            else:
+                name = SOLID_PREFIX * is_solid + _matching_double_zeta(element, ecp.get(element))
         if not is_slater(name):
             _check_basis(name, element, ecp.get(element))
         elif suffix:
@@ -107,6 +116,8 @@ def load_basis(name: str, element: str) -> list:
         return [function.gaussian_fit() for function in slater_functions(name)]
     if _squashed(name) == _squashed(DENSE_BASIS):
         return _DENSE_SHELLS.get(element, [])
+    if name.lower().startswith(SOLID_PREFIX):
+        return for_solid(load_basis(name[len(SOLID_PREFIX) :], element), element)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
@@ -181,7 +192,7 @@ def _check_basis(name: str, element: str, ecp: str | None) -> None:
 
 
 def _family(name: str) -> str:
-    return _squashed(name).removeprefix("unc").partition("@")[0]
+    return _squashed(name).removeprefix("solid").removeprefix("unc").partition("@")[0]
 
 
 def _intended_core(name: str, element: str) -> int | None:

@@ -10,12 +10,11 @@ import numpy as np
 import spglib
 from ase.data import atomic_numbers
 
-from qmcforce.structure.images import wrapped
+from qmcforce.structure.images import open_directions, strain_map, wrapped
 from qmcforce.system.system import System
 
 # In bohr. It allows for coordinates with six decimals, and for no displacement that anyone makes on purpose.
 _TOLERANCE = 2e-5
-_ROWS, _COLUMNS = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +28,11 @@ class Symmetry:
 
     @classmethod
     def of(cls, system: System) -> Symmetry:
-        lattice = system.lattice
-        assert lattice is not None
-        inverse, numbers = np.linalg.inv(lattice), [atomic_numbers[symbol] for symbol in system.symbols]
+        """Atoms are alike if their elements and their starting moments are."""
+        assert system.lattice is not None
+        lattice, moments = system.mol.lattice_vectors(), system.moments or (0.0,) * len(system.symbols)
+        kinds = [(atomic_numbers[symbol], own) for symbol, own in zip(system.symbols, moments, strict=True)]
+        inverse, numbers = np.linalg.inv(lattice), np.unique(kinds, axis=0, return_inverse=True)[1].ravel()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # of the way in which it reports a failure
             found = spglib.get_symmetry((lattice, system.positions @ inverse, numbers), _TOLERANCE)
@@ -40,7 +41,10 @@ class Symmetry:
         whole, shifts = found["rotations"], found["translations"] @ lattice
         firsts = np.sort(np.unique(whole, axis=0, return_index=True)[1])
         is_plain = (whole == np.eye(3)).all(axis=(1, 2))
-        return cls(system, inverse @ whole[firsts].mT @ lattice, shifts[firsts], shifts[is_plain])
+        every = cls(system, inverse @ whole[firsts].mT @ lattice, shifts[firsts], shifts[is_plain])
+        # The box round a slab or a wire can have operations that turn an open direction into a periodic one.
+        leaks = system.lattice @ every.rotations @ open_directions(system.lattice).T
+        return every.among(np.abs(leaks).max(axis=(1, 2)) < 1e-3)
 
     def among(self, chosen: np.ndarray) -> Symmetry:
         """With only these rotations, which must make a group."""
@@ -60,12 +64,9 @@ class Symmetry:
     @functools.cached_property
     def mean_of_strains(self) -> np.ndarray:
         """Likewise (6, 6), for slopes by the strain as an `Estimate` has them."""
-        tensors = np.zeros((6, 3, 3))
-        tensors[range(6), _ROWS, _COLUMNS] = 0.5
-        turned = self.rotations.mT[:, None] @ (tensors + tensors.mT) @ self.rotations[:, None]
-        return turned.mean(axis=0)[:, _ROWS, _COLUMNS] * np.repeat([1, 2], 3)
+        return strain_map(self.rotations).mean(axis=0)
 
     def _permutation(self, images: np.ndarray) -> np.ndarray:
         """1 where the row's atom has gone to the place of the column's."""
-        misses = wrapped(images[:, None] - self.system.positions, self.system.lattice)
+        misses = wrapped(images[:, None] - self.system.positions, self.system.mol.lattice_vectors())
         return np.eye(len(images))[(misses**2).sum(axis=2).argmin(axis=1)]

@@ -15,15 +15,16 @@ from pyscf import gto
 from pyscf.pbc import gto as periodic_gto
 
 from qmcforce.errors import InputError, QMCWarning
-from qmcforce.structure.images import pair_distances, reduced
-from qmcforce.system import basis_sets
+from qmcforce.structure.images import measure_of, open_directions, pair_distances, reduced, repeats_of
+from qmcforce.system import basis_sets, spins
 from qmcforce.system.tables import Tables
 
 if TYPE_CHECKING:
     from qmcforce.settings import Settings
 
 _CLOSEST_APPROACH = 0.1 / Bohr
-_INTEGER_TOLERANCE = 0.05
+# In bohr. PySCF's cell has this much space where a slab or a wire is open, so that no function spans it.
+_VACUUM = 60.0
 _IMPORTED = "imported"
 
 
@@ -37,16 +38,25 @@ class System:
     n_up: int
     n_down: int  # at most n_up
     net_charge: int
-    cell: np.ndarray | None  # (3, 3), rows as given
+    cell: np.ndarray | None  # (3, 3), rows as given, but zero in the directions that do not repeat
     lattice: np.ndarray | None  # (3, 3), the shortest right-handed vectors of the same lattice
     basis: dict[str, str]
     ecp: dict[str, str]  # all-electron elements are left out
     mol: Any  # PySCF's Mole, or its Cell on `lattice`
     imported: Tables | None = None  # the basis and pseudopotentials, where they have no names
+    # Where each spin has its own orbitals, those that they start from. None under the former defaults.
+    moments: tuple[float, ...] | None = ()
+    twist_down: tuple[float, ...] | str | None = None
+    open_size: float = 1.0  # the user's cell has this thickness or cross-section where it does not repeat
 
     @classmethod
-    def from_atoms(cls, atoms: Atoms, settings: Settings, imported: Tables | None = None) -> System:
-        """Describe `atoms`, or raise InputError with the reason why they cannot be run."""
+    def from_atoms(
+        cls, atoms: Atoms, settings: Settings, imported: Tables | None = None, as_formerly: bool = False
+    ) -> System:
+        """Describe `atoms`, or raise InputError with the reason why they cannot be run.
+
+        `as_formerly` is for wavefunctions from before the bases for solids and the magnetic start.
+        """
         _check_atoms(atoms)
         symbols = tuple(atoms.get_chemical_symbols())
         positions = atoms.positions / Bohr
@@ -55,11 +65,15 @@ class System:
         _check_separations(symbols, positions, lattice)
         if cell is None:
             _check_no_twist(settings)
+        else:
+            _check_open_twists(settings, atoms.pbc)
 
         elements = sorted(set(symbols))
         if imported is None:
             ecp = basis_sets.choose_pseudopotentials(settings.ecp, elements)
-            basis = basis_sets.choose_basis_sets(settings.basis, elements, ecp, periodic=cell is not None)
+            basis = basis_sets.choose_basis_sets(
+                settings.basis, elements, ecp, cell is not None, not as_formerly
+            )
         else:
             imported.check_names(settings)
             basis, ecp = dict.fromkeys(elements, _IMPORTED), dict.fromkeys(imported.ecp, _IMPORTED)
@@ -74,8 +88,14 @@ class System:
                 f"A charge of {net_charge:+d} leaves no electrons: the neutral system has "
                 f"{n_electrons + net_charge} outside its pseudopotentials"
             )
-        spin = _spin(atoms, settings, n_electrons)
+        if net_charge and atoms.pbc.any() and not atoms.pbc.all():
+            raise InputError(
+                f"A slab or a wire with a charge of {net_charge:+d} has an infinite energy: make it neutral, "
+                "or set atoms.pbc = True for a neutralising background"
+            )
+        spin = spins.total_spin(atoms, settings, n_electrons)
         n_up = (n_electrons + spin) // 2
+        moments = spins.starting_moments(atoms, settings, (n_up, n_up - spin), bool(imported), as_formerly)
 
         mol = _build_pyscf(symbols, positions, lattice, tables, net_charge, spin)
         if n_up > mol.nao:
@@ -92,9 +112,10 @@ class System:
                 QMCWarning,
                 stacklevel=2,
             )
-        electrons = n_up, n_electrons - n_up
-        return cls(
-            symbols, positions, charges, *electrons, net_charge, cell, lattice, basis, ecp, mol, imported
+        electrons, size = (n_up, n_electrons - n_up), 1.0 if cell is None else _open_size(atoms, cell)
+        plain = cls(symbols, positions, charges, *electrons, net_charge, cell, lattice, basis, ecp, mol)
+        return replace(
+            plain, imported=imported, moments=moments, twist_down=settings.twist_down, open_size=size
         )
 
     @classmethod
@@ -111,13 +132,25 @@ class System:
             round(charges.sum()) - n_up - n_down,
         )
         mol = _build_pyscf(symbols, positions, lattice, tables, net_charge, n_up - n_down)
-        return cls(
-            symbols, positions, charges, n_up, n_down, net_charge, cell, lattice, basis, ecp, mol, imported
+        moments, twist_down = (
+            tuple(own) if isinstance(own := identity.get(name), list) else own
+            for name in ("moments", "twist_down")
         )
+        plain = cls(symbols, positions, charges, n_up, n_down, net_charge, cell, lattice, basis, ecp, mol)
+        return replace(plain, imported=imported, moments=moments, twist_down=twist_down)
 
     @property
     def periodic(self) -> bool:
         return self.cell is not None
+
+    @property
+    def dimensions(self) -> int:
+        """In how many directions it repeats."""
+        return 0 if self.cell is None else int(self.cell.any(axis=1).sum())
+
+    @property
+    def is_unrestricted(self) -> bool:
+        return bool(self.moments)
 
     @property
     def n_electrons(self) -> int:
@@ -129,8 +162,8 @@ class System:
 
     @property
     def volume(self) -> float:
-        """The volume of the cell; zero for a molecule."""
-        return 0.0 if self.lattice is None else float(np.linalg.det(self.lattice))
+        """The volume of the user's cell, to which ASE refers the stress; zero for a molecule."""
+        return 0.0 if self.lattice is None else measure_of(self.lattice) * self.open_size
 
     def with_electrons(self, electrons: tuple[int, int] | None) -> System:
         """The same object for the same numbers, so that what is cached for it is found again."""
@@ -148,22 +181,40 @@ class System:
 
     def identity(self) -> dict[str, Any]:
         """What a wavefunction must match to serve this system. Unchanged by a round trip through JSON."""
+        down = self.twist_down
+        optional = {
+            _IMPORTED: self.imported and self.imported.to_json(),
+            "moments": None if self.moments is None else list(self.moments),
+            "twist_down": list(down) if isinstance(down, tuple) else down,
+            "pbc": repeats_of(np.asarray(self.cell)).tolist() if self.dimensions in (1, 2) else None,
+        }
         return {
             "symbols": list(self.symbols),
             "basis": dict(self.basis),
             "ecp": dict(self.ecp),
             "electrons": [self.n_up, self.n_down],
             "periodic": self.periodic,
-        } | ({_IMPORTED: self.imported.to_json()} if self.imported else {})
+        } | {name: value for name, value in optional.items() if value is not None}
+
+
+def has_former_defaults(identity: dict[str, Any]) -> bool:
+    """Whether it is of a system that was made `as_formerly`."""
+    return "moments" not in identity
 
 
 def imported_tables(identity: dict[str, Any]) -> Tables | None:
     return Tables.from_json(identity[_IMPORTED]) if _IMPORTED in identity else None
 
 
-def as_atoms(symbols: Sequence[str], positions: np.ndarray, cell: np.ndarray | None) -> Atoms:
+def as_atoms(
+    symbols: Sequence[str],
+    positions: np.ndarray,
+    cell: np.ndarray | None,
+    moments: Sequence[float] | None = None,
+) -> Atoms:
     """From lengths in bohr."""
-    return Atoms(symbols, positions * Bohr, cell=None if cell is None else cell * Bohr, pbc=cell is not None)
+    cell = np.zeros((3, 3)) if cell is None else cell
+    return Atoms(symbols, positions * Bohr, cell=cell * Bohr, pbc=cell.any(axis=1), magmoms=moments or None)
 
 
 def _core_electrons(symbols: tuple[str, ...], tables: Tables) -> list[int]:
@@ -186,30 +237,38 @@ def _check_atoms(atoms: Atoms) -> None:
 def _periodic_cell(atoms: Atoms) -> np.ndarray | None:
     if not atoms.pbc.any():
         return None
-    if not atoms.pbc.all():
-        raise InputError(
-            f"The structure is periodic in only {atoms.pbc.sum()} of three directions. Add vacuum along the "
-            "others, as in atoms.center(vacuum=6.0, axis=2), and set atoms.pbc = True"
-        )
-    cell = atoms.cell.array / Bohr
+    cell = np.where(atoms.pbc[:, None], atoms.cell.array / Bohr, 0.0)
     if not np.isfinite(cell).all():
         raise InputError("The cell vectors are not finite")
-    if abs(np.linalg.det(cell)) <= 1e-10 * np.linalg.norm(cell, axis=1).prod():
+    sizes = np.linalg.svd(cell[atoms.pbc], compute_uv=False)
+    if sizes.prod() <= 1e-10 * np.linalg.norm(cell[atoms.pbc], axis=1).prod():
         raise InputError(
-            "The periodic cell has no volume: give three independent cell vectors, "
-            "or set atoms.pbc = False for a molecule"
+            f"The periodic cell has no {('length', 'area', 'volume')[len(sizes) - 1]}: give an independent "
+            "cell vector for each periodic direction, or set atoms.pbc = False for a molecule"
         )
     return cell
 
 
+def _open_size(atoms: Atoms, cell: np.ndarray) -> float:
+    """A vector that the user's cell lacks counts as 1 Å, as it does for ASE's `Cell.complete`."""
+    if atoms.pbc.all():
+        return 1.0
+    size = measure_of(atoms.cell.array) / Bohr**3 / measure_of(cell)
+    if not 1e-6 < size < np.inf:
+        raise InputError(
+            "The cell has no volume: let the vectors that do not repeat be zero, or point outwards"
+        )
+    return size
+
+
 def _checked_lattice(cell: np.ndarray) -> np.ndarray:
     lattice = reduced(cell)
-    shortest = np.linalg.norm(lattice, axis=1).min()
+    shortest = np.linalg.norm(lattice[lattice.any(axis=1)], axis=1).min()
     if shortest < 3 * _CLOSEST_APPROACH:
         raise InputError(
             f"The cell has almost no volume: every atom overlaps its own image, {shortest * Bohr:.3g} Å away"
         )
-    return lattice * np.sign(np.linalg.det(lattice))
+    return lattice * np.sign(np.linalg.det(lattice + open_directions(lattice)))
 
 
 def _check_separations(symbols: tuple[str, ...], positions: np.ndarray, lattice: np.ndarray | None) -> None:
@@ -227,46 +286,32 @@ def _check_separations(symbols: tuple[str, ...], positions: np.ndarray, lattice:
 def _check_no_twist(settings: Settings) -> None:
     twist = settings.twist
     twisted = isinstance(twist, str) or (twist is not None and np.any(twist))
-    if twisted or settings.twists is not None:
+    if twisted or settings.twists is not None or settings.twist_down is not None:
         raise InputError("A twist needs a periodic cell, and this is a molecule: remove twist and twists")
 
 
-def _is_integer(value: float) -> bool:
-    return bool(np.isfinite(value)) and abs(value - round(value)) <= _INTEGER_TOLERANCE
+def _check_open_twists(settings: Settings, pbc: np.ndarray) -> None:
+    if settings.twist == "special" and not pbc.all():
+        raise InputError(
+            "twist='special' is for a cell that is filled with matter: use 'baldereschi' or a grid"
+        )
+    for name, plain in (("twist", 0), ("twist_down", 0), ("twists", 1)):
+        value = getattr(settings, name)
+        if isinstance(value, tuple) and (np.array(value)[~pbc] != plain).any():
+            raise InputError(
+                f"{name}={value} must be {plain} in the directions that do not repeat (pbc={pbc.tolist()})"
+            )
 
 
 def _net_charge(atoms: Atoms, requested: int | None) -> int:
     on_atoms = float(atoms.get_initial_charges().sum())
-    if not _is_integer(on_atoms):
+    if not spins.is_whole(on_atoms):
         raise InputError(
             f"The initial charges on the atoms add up to {on_atoms:g}, which is not a whole number"
         )
     if requested and round(on_atoms) and requested != round(on_atoms):
         raise InputError(f"charge={requested}, but the initial charges on the atoms add up to {on_atoms:g}")
     return int(requested or round(on_atoms))
-
-
-def _spin(atoms: Atoms, settings: Settings, n_electrons: int) -> int:
-    """N_up - N_down: as set, else from the magnetic moments, else the lowest."""
-
-    def possible(spin: int) -> bool:
-        return spin <= n_electrons and (n_electrons - spin) % 2 == 0
-
-    rule = f"N_up - N_down must be {'odd' if n_electrons % 2 else 'even'} and at most {n_electrons}"
-    if settings.spin is not None:
-        if not possible(abs(settings.spin)):
-            raise InputError(f"spin={settings.spin} is impossible with {n_electrons} electrons: {rule}")
-        return abs(settings.spin)
-    moment = float(np.linalg.norm(atoms.get_initial_magnetic_moments().sum(axis=0)))
-    if _is_integer(moment) and possible(round(moment)):
-        return round(moment)
-    # ASE's radicals carry the neutral molecule's moments, which say nothing about an ion made of it.
-    if _is_integer(moment) and (round(moment) == 0 or settings.charge):
-        return n_electrons % 2
-    raise InputError(
-        f"The initial magnetic moments add up to {moment:g}, which is an impossible spin for "
-        f"{n_electrons} electrons: {rule}. Set spin, or change the moments"
-    )
 
 
 def _build_pyscf(
@@ -279,7 +324,8 @@ def _build_pyscf(
 ) -> Any:
     mol = gto.Mole() if lattice is None else periodic_gto.Cell()
     if lattice is not None:
-        mol.a = lattice
+        across = open_directions(lattice)
+        mol.a = lattice + (_VACUUM + np.ptp(positions @ across.T, axis=0).max()) * across
     mol.atom = list(zip(symbols, positions.tolist(), strict=True))
     mol.unit = "bohr"
     mol.basis, mol.ecp, mol.cart = dict(tables.basis), dict(tables.ecp), tables.cartesian

@@ -13,6 +13,7 @@ from ase.dft.kpoints import monkhorst_pack
 from scipy import optimize
 
 from qmcforce.errors import InputError, QMCWarning
+from qmcforce.structure.images import duals_of, repeats_of
 from qmcforce.system.symmetry import Symmetry
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def resolve_twists(system: System, settings: Settings) -> list[Twist]:
         reduced = _baldereschi_point(system.lattice)
     else:
         reduced = _special_twist(system.lattice, (system.n_up, system.n_down))
-    fractional = np.rint(system.cell @ np.linalg.inv(system.lattice)) @ reduced
+    fractional = np.rint(system.cell @ duals_of(system.lattice).T) @ reduced
     return [twist_at(system, fractional - np.rint(fractional))]
 
 
@@ -53,10 +54,17 @@ def twist_at(system: System, fractional: Sequence[float] | np.ndarray, weight: f
     fractions = np.array(fractional, dtype=float)
     kpoint = np.zeros(3)
     if system.cell is not None:
-        kpoint += 2 * np.pi * np.linalg.solve(system.cell, fractions - np.rint(fractions))
+        kpoint += 2 * np.pi * (fractions - np.rint(fractions)) @ duals_of(system.cell)
     elif fractions.any():
         raise InputError("A twist needs a periodic cell, and this is a molecule")
     return Twist(tuple(fractions.tolist()), kpoint, float(weight))
+
+
+def spin_kpoints(system: System, kpoint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of the up and of the down electrons, where the twist is `kpoint`."""
+    if isinstance(system.twist_down, tuple):
+        return kpoint, twist_at(system, system.twist_down).kpoint
+    return kpoint, 0.0 - kpoint if system.twist_down else kpoint
 
 
 def grid(system: System, sizes: Sequence[int], symmetry: Symmetry | None = None) -> list[Twist]:
@@ -96,7 +104,7 @@ def _stand_ins(system: System, sizes: Sequence[int], symmetry: Symmetry | None) 
 def _images(system: System, sizes: Sequence[int], rotations: np.ndarray) -> np.ndarray:
     """(rotations, points) the number of the point that each is turned into, or -1 if that is off the grid."""
     assert system.cell is not None
-    on_fractions = np.rint(np.linalg.inv(system.cell).T @ rotations @ system.cell.T)
+    on_fractions = np.rint(duals_of(system.cell) @ rotations @ system.cell.T)
     places = monkhorst_pack(sizes) @ on_fractions * sizes + (np.array(sizes) - 1) / 2
     numbers = np.ravel_multi_index(tuple(np.rint(places).astype(int).T), tuple(sizes), mode="wrap").T
     return np.where(np.abs(places - np.rint(places)).max(axis=2) < 1e-6, numbers, -1)
@@ -108,7 +116,7 @@ def _integer_triples(extents: Sequence[int] | np.ndarray) -> np.ndarray:
 
 def _stars(lattice: np.ndarray) -> list[np.ndarray]:
     """Short lattice vectors as integer triples, grouped by length, shortest first."""
-    triples = _integer_triples((2, 2, 2))
+    triples = _integer_triples(2 * repeats_of(lattice))
     lengths = np.linalg.norm(triples @ lattice, axis=1)
     order = np.argsort(lengths, kind="stable")[1:]
     breaks = np.flatnonzero(np.diff(np.log(lengths[order])) > _SAME_LENGTH) + 1
@@ -137,7 +145,8 @@ def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
     The sum of exp(i k.R) vanishes over as many of the shortest stars as possible, and is least for the
     next. In a long cell the search goes on until the long direction is fixed too.
     """
-    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 3))
+    repeats = lattice.any(axis=1)
+    starts = np.random.default_rng(0).uniform(-0.5, 0.5, (12, 3)) * repeats
     points = list(starts)
     cancelled: list[np.ndarray] = []
     left: list[np.ndarray] = []
@@ -147,7 +156,7 @@ def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
             cancelled.append(star)
         else:
             left.append(star)
-        if left and np.linalg.matrix_rank(np.vstack(cancelled)) == 3:
+        if left and np.linalg.matrix_rank(np.vstack(cancelled)) == repeats.sum():
             break
     stars = [*cancelled, left[0]]
 
@@ -162,7 +171,7 @@ def _baldereschi_point(lattice: np.ndarray) -> np.ndarray:
     # Where the conditions only touch zero, the search stalls just short of a simple fraction.
     points = [np.where(abs(12 * k - np.rint(12 * k)) < 5e-3, np.rint(12 * k) / 12, k) for k in points]
     # Equivalent points tie; rounding lets the order of the coordinates decide, not the last digit.
-    folded = [point - np.rint(point) for point in points]
+    folded = [(point - np.rint(point)) * repeats for point in points]
     return min(folded, key=lambda point: (round(cost(point, 1)[0], 4), *(-point).round(3)))
 
 

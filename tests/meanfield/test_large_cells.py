@@ -26,7 +26,7 @@ def test_it_equals_the_plain_iteration_in_double_precision(twist, monkeypatch):
         previous = solved(atoms, twist)[1]
         atoms.rattle(0.02, seed=1)
         field, forces, density = figures(atoms, twist, previous)
-    monkeypatch.setattr("qmcforce.meanfield.periodic_lda._LARGE", np.inf)
+    monkeypatch.setattr("qmcforce.meanfield.periodic_dft._LARGE", np.inf)
     monkeypatch.setattr(driver, "_FIELD_CHANGE", 1e-8)
     exact, exact_forces, exact_density = figures(atoms, twist)
     assert field.energy == pytest.approx(exact.energy, abs=5e-5)
@@ -48,7 +48,7 @@ ON_RANKS = """
 import json
 import numpy as np
 from qmcforce.calculators import QMC
-from qmcforce.meanfield.driver import hamiltonian_of
+from qmcforce.meanfield.models import hamiltonians_of
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.runtime.parallel import world
 from support.cases import hydrogen
@@ -67,7 +67,7 @@ found = {
     "label": atoms.calc.results["forces_approximation"],
     "lda": reference.get_forces(atoms).tolist(),
     "response": response.slopes(rows).tolist(),
-    "points": len(hamiltonian_of(system, "lda", kpoint, team)[0].on_mesh.values),
+    "points": len(hamiltonians_of(system, "lda", kpoint, team)[0][0].on_mesh.values),
 }
 everyone = team.gather(found)
 if team.is_root:

@@ -17,7 +17,7 @@ from qmcforce.wavefunctions.forms.form import (
     numbered,
     orbital_mixing_gradient,
 )
-from qmcforce.wavefunctions.forms.frames import aligned, canonical_frame, carry
+from qmcforce.wavefunctions.forms.frames import Frame, aligned, canonical_frame, carry
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,14 @@ class Slater:
     breaks_bonds: ClassVar[bool] = False
 
     occupied: tuple[np.ndarray, ...]  # (orbitals, electrons) for each spin, or one for both
+    # Whether the mean field has orbitals for each spin. Up then uses the first half, and down the rest.
+    unrestricted: bool = False
 
     @classmethod
-    def lowest(cls, size: int, electrons: tuple[int, int], dtype: Any) -> Slater:
+    def lowest(cls, size: int, electrons: tuple[int, int], dtype: Any, unrestricted: bool = False) -> Slater:
         """The mean field's own determinant."""
+        if unrestricted:
+            return cls(tuple(np.eye(size, n, -s * size // 2, dtype) for s, n in enumerate(electrons)), True)
         return cls(tuple(np.eye(size, n, dtype=dtype) for n in dict.fromkeys(electrons)))
 
     @property
@@ -49,7 +53,7 @@ class Slater:
         return self.occupied[0], self.occupied[-1]
 
     def rotated(self, rotation: np.ndarray) -> Slater:
-        return Slater(tuple(rotation @ own for own in self.occupied))
+        return Slater(tuple(rotation @ own for own in self.occupied), self.unrestricted)
 
     def mixing_gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
         return orbital_mixing_gradient(self, by_tables, to_functions)
@@ -74,19 +78,38 @@ class Slater:
         return SlaterParametrisation(self, levels)
 
     def carried(self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray) -> Slater:
-        return Slater(
-            tuple(np.ascontiguousarray(carry(c, old_levels, new_levels, transport)) for c in self.occupied)
+        carried = (
+            self.embedded(carry(c[own], old_levels[own], new_levels[own], transport[own, own]), own)
+            for c, own in zip(self.occupied, self.ranges, strict=True)
         )
+        return Slater(tuple(carried), self.unrestricted)
+
+    @property
+    def ranges(self) -> list[slice]:
+        """Of the mean field's orbitals, those that each of `occupied` may use."""
+        half = len(self.occupied[0]) // 2
+        return [slice(half), slice(half, None)] if self.unrestricted else [slice(None)] * len(self.occupied)
+
+    def embedded(self, columns: np.ndarray, own: slice) -> np.ndarray:
+        """With zeros for the orbitals outside one of the `ranges`."""
+        if not self.unrestricted:
+            return np.ascontiguousarray(columns)
+        whole = np.zeros((2 * len(columns), columns.shape[1]), columns.dtype)
+        whole[own] = columns
+        return whole
 
     def to_tree(self) -> dict[str, Any]:
-        return {"occupied": numbered(self.occupied)}
+        return {"unrestricted" if self.unrestricted else "occupied": numbered(self.occupied)}
 
 
 class SlaterParametrisation:
     """The metric is 1 for each spin, and the stiffness is the gap between the two levels."""
 
     def __init__(self, origin: Slater, levels: np.ndarray) -> None:
-        self._frames = [canonical_frame(levels, c) for c in origin.occupied]
+        self._frames, self._unrestricted = [], origin.unrestricted
+        for c, own in zip(origin.occupied, origin.ranges, strict=True):
+            occupied, empty, gaps = canonical_frame(levels[own], c[own])
+            self._frames.append(Frame(origin.embedded(occupied, own), origin.embedded(empty, own), gaps))
         self._rotations = [np.zeros(frame.gaps.shape, frame.empty.dtype) for frame in self._frames]
         gaps = np.concatenate([frame.gaps.ravel() for frame in self._frames])
         self._spins = 2 / len(self._frames)
@@ -97,7 +120,9 @@ class SlaterParametrisation:
 
     def form(self, coordinates: np.ndarray) -> Slater:
         pairs = zip(self._frames, from_real(coordinates, *self._rotations), strict=True)
-        return Slater(tuple(frame.occupied + frame.empty @ rotation for frame, rotation in pairs))
+        return Slater(
+            tuple(frame.occupied + frame.empty @ rotation for frame, rotation in pairs), self._unrestricted
+        )
 
     def gradient(self, by_tables: np.ndarray, to_functions: np.ndarray) -> np.ndarray:
         by_spin = to_functions.conj().T @ by_tables.reshape(2, len(to_functions), -1)

@@ -26,7 +26,7 @@ from qmcforce.wavefunctions.jastrow.shapes import (
     laplacians_across,
     with_cusp,
 )
-from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
+from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius, make_lattice
 from qmcforce.wavefunctions.plane_waves import half_space_indices, make_plane_waves
 from qmcforce.wavefunctions.shells import IMAGE_TOLERANCE, Shell, make_basis
 from qmcforce.wavefunctions.trial import Jastrow
@@ -43,7 +43,7 @@ _CORE_WIDTHS, _CORE_RADII = 6.0, 1.3
 # With Slater-type functions it ends where their rounding has decayed by this power of e.
 _CORE_DECAY = 8.0
 _PER_UNUSED_CUTOFF = 1e3
-_WAVE_SHELLS = 6
+_WAVE_SHELLS = {1: 36, 2: 10, 3: 6}  # by the periodic directions, the last G² in units of the first
 _TYPICAL_FIELD = 0.1
 # In a cell, the exponent of the widest Gaussian feature. That of many atoms may be narrowed up to the second
 # value if it then reaches no image, which halves the features' cost and hardly changes the energy.
@@ -193,7 +193,7 @@ class JastrowFactor:
         shells, blocks, first_wave_slot = self._layout
         gaussians = make_basis(shells, symbols, positions, lattice, scale=_TYPICAL_FIELD)
         first_wave = sum(shell.size for symbol in symbols for shell in shells[symbol])
-        to_reduced = np.eye(3) if cell is None else np.rint(lattice.vectors @ np.linalg.inv(cell))
+        to_reduced = np.eye(3) if cell is None else np.rint(lattice.vectors @ make_lattice(cell).duals.T)
         waves = make_plane_waves(lattice, self.wave_indices @ to_reduced.T)
         wave_slots = np.repeat(first_wave_slot + 3 * self.wave_groups, 2)
         wave_features = first_wave + np.arange(len(wave_slots))
@@ -317,7 +317,13 @@ def _wave_groups(lattice: Lattice, cell: np.ndarray | None) -> tuple[np.ndarray,
     """The shortest reciprocal vectors, grouped as the shells of a cube with the same volume."""
     if cell is None:
         return np.zeros((0, 3), int), np.zeros(0, int)
-    unit = 2 * np.pi / abs(np.linalg.det(cell)) ** (1 / 3)
-    vectors = 2 * np.pi * half_space_indices(lattice, unit * np.sqrt(_WAVE_SHELLS + 0.5)) @ lattice.duals
+    sides = np.linalg.svd(cell, compute_uv=False)[: lattice.dimensions]
+    unit = 2 * np.pi / sides.prod() ** (1 / len(sides))
+    vectors = (
+        2
+        * np.pi
+        * half_space_indices(lattice, unit * np.sqrt(_WAVE_SHELLS[len(sides)] + 0.5))
+        @ lattice.duals
+    )
     groups = np.unique(np.rint((vectors**2).sum(axis=1) / unit**2), return_inverse=True)[1]
     return np.rint(vectors @ cell.T / (2 * np.pi)).astype(int), groups

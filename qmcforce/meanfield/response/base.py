@@ -21,7 +21,7 @@ class MeanFieldResponse(abc.ABC):
 
     def __init__(self, system: System, field: MeanField, threads: int) -> None:
         self._system, self._field, self._threads = system, field, threads
-        self.rotations = Rotations(len(field.levels), system.n_up, system.n_down)
+        self.rotations = Rotations(len(field.levels), system.n_up, system.n_down, field.is_unrestricted)
         self.omissions: tuple[str, ...] = ()
         self.right_hand_sides = 0
         self.failure = ""

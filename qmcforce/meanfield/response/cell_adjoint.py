@@ -1,4 +1,4 @@
-"""The reverse sweep through the periodic LDA at fixed coefficients and a fixed field.
+"""The reverse sweep through a cell's basis functions, at fixed coefficients and a fixed potential.
 
 The 3N coordinates come first, and then the six strains, of which an off-diagonal one moves both its elements.
 The mesh and the twist are strained with the cell, and each atom's sphere moves with it rigidly.
@@ -6,15 +6,15 @@ The mesh and the twist are strained with the cell, and each atom's sphere moves 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from qmcforce.kernels.lanes import DOUBLE, SINGLE
-from qmcforce.meanfield.lattice_integrals import VOIGT, overlap_and_kinetic_slopes
-from qmcforce.meanfield.periodic_lda import PeriodicLda
+from qmcforce.meanfield.lattice_integrals import overlap_and_kinetic_slopes
+from qmcforce.meanfield.periodic_dft import PeriodicDft
 
 _POINTS_AT_ONCE = 192
 # Single precision serves unless nearly dependent functions give an orbital a coefficient this large.
@@ -24,8 +24,7 @@ _LARGE_COEFFICIENT = 100.0
 class FixedState(NamedTuple):
     orbitals: np.ndarray  # (n_ao, orbitals)
     occupations: np.ndarray  # (filled,) of the first ones, for one spin
-    density: np.ndarray  # (points,) of one spin
-    field: np.ndarray  # (points,)
+    field: np.ndarray  # (points,) of that spin
 
     @property
     def filled(self) -> np.ndarray:
@@ -45,24 +44,24 @@ class _Patch(NamedTuple):
 
     points: np.ndarray
     offsets: np.ndarray
-    weighted_potential: np.ndarray
+    applied: Callable[[np.ndarray], np.ndarray]  # the potential and the weights, on values (..., points)
     of_mesh: slice | None = None
     atom: int = 0
 
 
 class CellAdjoint:
-    def __init__(self, model: PeriodicLda, state: FixedState) -> None:
+    def __init__(self, model: PeriodicDft, state: FixedState) -> None:
         self._model, self._state = model, state
         self.precision = SINGLE if np.abs(state.orbitals).max() < _LARGE_COEFFICIENT else DOUBLE
         self.number = model.tables.number(self.precision)
-        self._two_centre = overlap_and_kinetic_slopes(model.cell, model.kpoint)
+        self._two_centre = overlap_and_kinetic_slopes(model.cell, model.potential.lattice, model.kpoint)
         self._times_filled = self._two_centre @ state.filled
 
-    def slopes(self, seeds: Seeds) -> np.ndarray:
-        """(rows, 3N + 6)."""
+    def slopes(self, seeds: Seeds) -> tuple[np.ndarray, np.ndarray]:
+        """(rows, 3N + 6), and the densities (rows, points) with which the potential's own slopes count."""
         of_overlap, of_fock = (self._state.orbitals @ own for own in (seeds.overlap, seeds.fock))
         on_points, densities = self._of_moving_functions(of_fock, seeds.density)
-        return self._of_two_centres([of_overlap, of_fock]) + on_points + self._of_potentials(densities)
+        return self._of_two_centres([of_overlap, of_fock]) + on_points, densities
 
     def _of_two_centres(self, partners: list[np.ndarray]) -> np.ndarray:
         """Of ⟨ψ|S|φ⟩ and ⟨ψ|T|φ⟩, given the coefficients (rows, n_ao, filled) of the two sets of ψ."""
@@ -89,7 +88,7 @@ class CellAdjoint:
         both = (model.tables.expansion @ both.reshape(len(both), -1)).astype(number).reshape(-1, n, 1 + rows)
         size, filled_bar = len(both), both[..., 0].conj()
         partners_bar = both[..., 1:].conj().mT.reshape(-1, n)
-        of_density = (2 * model.weight * of_density).astype(real)
+        of_density = (2 * model.mesh.weight * of_density).astype(real)
         occupations: np.ndarray = self._state.occupations.astype(real)[:, None]
 
         by_function, spheres = np.zeros((size, rows, 9)), np.zeros((rows, model.cell.natm, 3))
@@ -97,7 +96,7 @@ class CellAdjoint:
         for patch in self._patches():
             table = model.tables.slopes(patch.points, patch.offsets, self.precision)
             orbitals = (both.reshape(size, -1).T @ table[:, 0]).reshape(n, 1 + rows, -1)
-            weighted = orbitals * patch.weighted_potential.astype(real)
+            weighted = patch.applied(orbitals)
             if patch.of_mesh:
                 products = np.einsum("ikp,ip->kp", orbitals[:, 1:].view(real), orbitals[:, 0].view(real))
                 densities[:, patch.of_mesh] = (
@@ -118,33 +117,18 @@ class CellAdjoint:
     def _patches(self) -> Iterator[_Patch]:
         """This rank's."""
         model = self._model
-        potential = model.weight * (model.external + self._state.field)
+        potential = (model.mesh.weight * (model.potential.external + self._state.field)).astype(
+            self.precision.real
+        )
         share = model.on_mesh.own
         for first in range(share.start, share.stop, _POINTS_AT_ONCE):
             own = slice(first, min(first + _POINTS_AT_ONCE, share.stop))
-            yield _Patch(model.points[own], np.zeros_like(model.points[own]), potential[own], of_mesh=own)
+            points = model.mesh.points[own]
+            yield _Patch(points, np.zeros_like(points), partial(np.multiply, potential[own]), of_mesh=own)
         centres = model.cell.atom_coords()
         for atom in range(model.team.rank, len(centres), model.team.size):
-            points = model.core_points[atom]
-            yield _Patch(points, points - centres[atom], model.core_weights[atom], atom=atom)
-
-    def _of_potentials(self, densities: np.ndarray) -> np.ndarray:
-        """Of ∫ densities V, through the spread nuclei, the Coulomb kernel and the volume."""
-        model, rows = self._model, len(densities)
-        transforms = fft.ifftn(densities.reshape(rows, *model.mesh), axes=(1, 2, 3)).reshape(rows, -1)
-        nuclei = np.array([model.nuclear_slopes(own * model.nucleus) for own in transforms])
-        of_coulomb, of_nucleus = model.transform_slopes()
-        by_square = of_nucleus * model.structure_factor(model.cell.atom_charges())
-        by_square += 2 * model.weight * of_coulomb * fft.fftn(self._state.density.reshape(model.mesh)).ravel()
-        strain = (transforms * by_square).real @ squared_wavevector_slopes(model)
-        strain[:, :3] += model.weight * (densities @ self._state.field)[:, None]
-        return _joined(nuclei, strain)
-
-
-def squared_wavevector_slopes(model: PeriodicLda) -> np.ndarray:
-    """(points, 6) dG²/dη."""
-    waves = model.wavevectors.T
-    return np.transpose([-2 * (1 + (a != b)) * waves[a] * waves[b] for a, b in VOIGT])
+            rule = model.potential.cores[atom]
+            yield _Patch(centres[atom] + rule.offsets, rule.offsets, rule.applied, atom=atom)
 
 
 def _joined(by_atom: np.ndarray, strain: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ class Equations:
 
     def __init__(self, system: System, model: Any, field: MeanField, rotations: Rotations) -> None:
         self._mol, self._rotations, self._orbitals = system.mol, rotations, field.orbitals
-        self._occupied = slice(system.n_up)
+        self._occupied = slice(np.flatnonzero(rotations.filled.any(axis=0))[-1] + 1)
         self._state = field.orbitals[:, self._occupied], rotations.filled[:, self._occupied]
         self._model = model
         self._focks = self._in_orbitals(self._model.fock(self._model.field(*self._state)[0]))

@@ -12,7 +12,7 @@ import numpy as np
 
 from qmcforce.errors import InputError
 from qmcforce.meanfield import MeanField
-from qmcforce.meanfield.driver import molecular_model
+from qmcforce.meanfield.models import molecular_model
 from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.equations import Equations, NoResponse
 from qmcforce.meanfield.response.rough_lda import RoughLda

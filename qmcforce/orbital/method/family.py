@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from ase.units import Bohr
 
+from qmcforce.errors import InputError
 from qmcforce.estimates.plausibility import Expectation
 from qmcforce.orbital.afqmc.memory import ProblemSize, expected_vectors
 from qmcforce.orbital.ccmc.walk import CcmcWalk
@@ -54,6 +55,11 @@ class OrbitalSpace(Method):
     has_dipole = has_density_matrix = True
 
     def check(self, system: System, settings: Settings) -> None:
+        if system.dimensions in (1, 2):
+            raise InputError(
+                f"method={settings.method!r} has no integrals for a slab or a wire: use 'vmc', 'lrdmc' or "
+                "'dmc', or add vacuum and set atoms.pbc = True"
+            )
         SOLVERS[settings.method].check(_sized(system, settings)[1], settings)
         if settings.compute_forces:
             SOLVERS[settings.method].check_derivatives(settings, "forces: set compute_forces=False")

@@ -2,6 +2,7 @@
 
 Particle p, an electron or a nucleus, has the charge q_p. The charge density is ρ_G = Σ_p q_p exp(iG·r_p).
 One of each pair ±G has the weight w_G = 4π exp(−G²/4κ²) / (volume G²). A molecule has κ = 0 and no G.
+A slab or a wire has the G of a larger box, and a 4π/G² that is cut off within it.
 """
 
 from __future__ import annotations
@@ -23,7 +24,6 @@ from qmcforce.kernels.lanes import (
     scaled_erfc,
     sqrt,
     squared_modulus,
-    vector,
 )
 from qmcforce.wavefunctions.adjoint import Adjoint, add_from_particle
 from qmcforce.wavefunctions.lattice import Lattice, fold, image
@@ -40,6 +40,7 @@ class Coulomb(NamedTuple):
     image_indices: np.ndarray  # (images, 3)
     waves: PlaneWaves  # one of each pair ±G, shortest first
     wave_weights: np.ndarray  # 4π exp(−G²/4κ²) / (V G²)
+    wave_strains: np.ndarray  # (2 · waves, 3) their derivatives by the strain, laid out as in `add_strain`
     ion_density: np.ndarray  # Σ_I Z_I exp(iG·R_I)
     constant: float  # all that does not depend on the electrons' positions
     constant_slopes: np.ndarray  # (atoms + 2, 3) its derivatives by the nuclei, then the strain
@@ -105,7 +106,7 @@ def _reciprocal_space_adjoint(
     """energy += ∂V_waves, after `_reciprocal_space`.
 
     By r_p that is 2 q_p Σ_G w_G Im(ρ_G exp(−iG·r_p)) G.
-    By the strain it is Σ_G w_G |ρ_G|² ((1/(2κ²) + 2/G²) G ⊗ G − 1).
+    By the strain it is Σ_G |ρ_G|² ∂w_G/∂η.
     """
     for particle in range(len(particles)):
         fill_waves(coulomb.waves, particles[particle], scratch.waves)
@@ -117,14 +118,11 @@ def _reciprocal_space_adjoint(
         energy.particles[particle] += 2.0 * coulomb.charges[particle] * gradient
     diagonal = off_diagonal = 0.0
     for g in range(len(coulomb.wave_weights) - 1, -1, -1):
-        wavevector = row(coulomb.waves.vectors, g)
-        term = coulomb.wave_weights[g] * squared_modulus(coulomb.ion_density[g] - scratch.electron_density[g])
-        stiffness = 0.5 / (coulomb.kappa * coulomb.kappa) + 2.0 / dot(wavevector, wavevector)
-        pulled = term * stiffness * wavevector
-        diagonal += wavevector * pulled - term
-        off_diagonal += vector(wavevector.y * pulled.z, wavevector.x * pulled.z, wavevector.x * pulled.y)
+        square = squared_modulus(coulomb.ion_density[g] - scratch.electron_density[g])
+        diagonal += square * row(coulomb.wave_strains, 2 * g)
+        off_diagonal += square * row(coulomb.wave_strains, 2 * g + 1)
     energy.strain[0] += diagonal
-    energy.strain[1] += 2.0 * off_diagonal
+    energy.strain[1] += off_diagonal
 
 
 @kernel

@@ -18,7 +18,7 @@ from qmcforce.realspace.hamiltonian.pseudopotential_tables import make_spheres
 from qmcforce.realspace.hamiltonian.tilt import Tilt, add_kicks, make_tilt
 from qmcforce.wavefunctions.adjoint import Adjoint, clear_adjoint, make_adjoint
 from qmcforce.wavefunctions.antisymmetric.core import local_value, local_value_adjoint, rebuild
-from qmcforce.wavefunctions.basis import kinetic_adjoint, values_and_kinetic
+from qmcforce.wavefunctions.functions import kinetic_adjoint, values_and_kinetic
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
 )
@@ -88,7 +88,7 @@ def local_energy(
         drift = tape.log.particles[i]
         total -= 0.5 * dot(drift, drift)
         values_and_kinetic(
-            trial.basis, walkers.scratch.harmonics, particles[i], drift, walkers.values[i], tape.operated[i]
+            trial, i, walkers.scratch.harmonics, particles[i], drift, walkers.values[i], tape.operated[i]
         )
         if tape.spheres.counts[i]:
             add_nonlocal(
@@ -122,7 +122,8 @@ def reverse_sweep(
     clear(tape.collective.fields)
     for i in range(len(walkers.values)):
         energy_share, log_share = kinetic_adjoint(
-            trial.basis,
+            trial,
+            i,
             walkers.scratch.harmonics,
             particles[i],
             log.particles[i],

@@ -14,7 +14,7 @@ from qmcforce.realspace.hamiltonian.quadrature import rotate
 from qmcforce.realspace.hamiltonian.tilt import Tilt, hop_factor
 from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, to_orbitals
-from qmcforce.wavefunctions.basis import add_values, contract
+from qmcforce.wavefunctions.functions import add_values, value_and_gradient
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
     collective_at_adjoint,
@@ -44,7 +44,7 @@ def _ratio_at(trial: Trial, walkers: Walkers, i: int, position: Vector, scratch:
     """Re Φ_q/Φ = Re B_i·χ(r_q) with B = ∂lnΦ/∂X, right after `refresh`."""
     state = walkers.antisymmetric
     clear(scratch)
-    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), scratch)
+    add_values(trial, i, walkers.scratch.harmonics, position, splat(1.0, position), scratch)
     to_orbitals(trial.antisymmetric, i, scratch, state.proposed)
     return ratio_with(trial.antisymmetric, state, i, state.proposed).real
 
@@ -87,7 +87,7 @@ def add_nonlocal(
                 if tilt.frequency[0]:
                     ratio *= hop_factor(tilt, i, position, rate)
             spheres.jastrow_ratios[i, slot, q] = ratio
-            add_values(trial.basis, walkers.scratch.harmonics, position, weight * ratio, operated)
+            add_values(trial, i, walkers.scratch.harmonics, position, weight * ratio, operated)
 
 
 @inlined
@@ -173,8 +173,8 @@ def nonlocal_adjoint(
             cosine, ratio = dot(direction, unit), spheres.jastrow_ratios[i, slot, q]
             weight, by_radius, by_cosine = angular_weight(spheres, i, slot, cosine)
             seed = weight * ratio
-            value, gradient, _ = contract(
-                trial.basis, walkers.scratch.harmonics, position, operated_bar, seed, energy
+            value, gradient = value_and_gradient(
+                trial, i, walkers.scratch.harmonics, position, operated_bar, seed, energy
             )
             position_bar = seed * gradient
             term = (

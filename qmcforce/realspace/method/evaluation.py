@@ -27,6 +27,7 @@ from qmcforce.realspace.method.precision import choose_precision
 from qmcforce.realspace.method.projecting import Sampling, project
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.method.size import size_results
+from qmcforce.realspace.method.splines import uses_splines
 from qmcforce.realspace.method.twist_plan import TwistPlan, plan_twists
 from qmcforce.realspace.method.usual import may_keep_symmetry, usual_optimisation
 from qmcforce.realspace.model import Model
@@ -111,6 +112,7 @@ class GeometryRun:
             "sweeps_per_sample": sampler.sweeps,
             "walkers": walkers,
             "precision": sampler.model.precision.name,
+            "splines": sampler.model.uses_splines or bool(sampler.parameters.orbitals[0].waves),
         } | {f"seconds_{phase}": value for phase, value in self._seconds.items()}
         history = {
             "optimisation": np.reshape(optimum.history, (-1, 3)),
@@ -125,7 +127,7 @@ class GeometryRun:
         starting.warn_if_left_behind(last, system, run)
         twists = starting.choose_twists(system, settings, last)
         check_memory(
-            system, run.threads, len(twists), any(twist.kpoint.any() for twist in twists), settings.backflow
+            system, settings, run.threads, twists, last.parameters.orbitals[0].waves if last else None
         )
         if self._schemes:
             check_memory_for_paths(system, settings, run.threads * len(twists), self._schemes[-1])
@@ -154,6 +156,7 @@ class GeometryRun:
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
         parameters = run.team.broadcast(parameters)
         model = model.in_precision(run.team.broadcast(choose_precision(system, settings, parameters)))
+        model = model.with_splines(uses_splines(system, settings, optimize))
         sampler = Sampler(model, parameters, start.ensembles, sweeps, moving, self._pool, run.team)
         return _Beginning(plan, sampler, optimize, carried and same_terms, overlap)
 

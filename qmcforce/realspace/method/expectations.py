@@ -44,6 +44,6 @@ def _size_effect(system: System) -> float:
     """A density functional's exchange is that of the infinite system, and ours that of the cell."""
     if system.lattice is None:
         return 0.0
-    lengths = np.linalg.norm(system.lattice, axis=1)
+    lengths = np.linalg.norm(system.lattice[system.lattice.any(axis=1)], axis=1)
     # In a long or a flat cell the images form sheets or lines, whose energy grows with the long side.
     return float(_CUBIC_MADELUNG / lengths.min() * max(0.5, lengths.max() / lengths.min() - 1))

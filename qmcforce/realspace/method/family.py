@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from qmcforce.meanfield.models import check_mean_field
 from qmcforce.realspace.method.ansatz import target_of
 from qmcforce.realspace.method.evaluation import GeometryRun
 from qmcforce.realspace.method.gap import check_gap
+from qmcforce.realspace.method.splines import check_splines
 from qmcforce.realspace.method.twist_plan import check_twists
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.state import following, importing, trexio_writer
@@ -46,6 +48,9 @@ class RealSpace(Method):
         target_of(system, settings)
         check_twists(system, settings)
         check_gap(system, settings)
+        check_splines(system, settings)
+        if not system.imported:
+            check_mean_field(system, settings.mean_field)
 
     def evaluate(self, system: System, last: Snapshot | None, run: Run) -> Outcome:
         return GeometryRun(system, run).evaluate(last)

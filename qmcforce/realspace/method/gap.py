@@ -31,6 +31,8 @@ def check_gap(system: System, settings: Settings) -> None:
         raise InputError(
             "measure_gap is for cells. For a molecule, subtract the energies of runs with a charge"
         )
+    if system.dimensions < 3:
+        raise InputError("measure_gap charges the cell, and a charged slab or wire has an infinite energy")
     if system.imported:
         raise InputError(
             "measure_gap needs the empty levels of a mean field, and imported orbitals have none"

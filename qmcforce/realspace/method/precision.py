@@ -27,7 +27,9 @@ def choose_precision(system: System, settings: Settings, parameters: Parameters)
         for symbol, charge in zip(system.symbols, system.charges, strict=True)
     )
     occupied = (
-        own.mean_field.orbitals[:, : system.with_electrons(own.electrons).n_up] for own in parameters.orbitals
+        field.orbitals[:, : system.with_electrons(own.electrons).n_up]
+        for own in parameters.orbitals
+        for field in own.mean_field.by_spin()
     )
     is_suitable = (
         (settings.method, settings.ansatz) == ("vmc", "sd")
@@ -35,6 +37,6 @@ def choose_precision(system: System, settings: Settings, parameters: Parameters)
         and system.n_electrons >= _FEWEST_ELECTRONS
         and not has_core_electrons
         and np.abs(wrapped(system.positions, system.lattice)).max() < _FURTHEST
-        and max(np.abs(own).max() for own in occupied) < _LARGEST_COEFFICIENT
+        and max(np.abs(own).max(initial=0) for own in occupied) < _LARGEST_COEFFICIENT
     )
     return SINGLE if is_suitable else DOUBLE

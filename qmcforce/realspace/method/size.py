@@ -17,7 +17,7 @@ def size_results(
 ) -> dict[str, float]:
     """`counts` are the electrons of each spin, on average over the twists."""
     model, system = sampler.model, sampler.model.system
-    if system.lattice is None:
+    if system.lattice is None or system.dimensions < 3:
         return {}
     measured, jastrow = estimate.extras["structure_factor"], sampler.parameters.jastrow
     wavevectors = model.hamiltonian_of(sampler.trials[0]).coulomb.waves.vectors[: len(measured.value)]

@@ -23,6 +23,7 @@ from qmcforce.realspace.method.starting import solve_mean_fields
 from qmcforce.runtime.parallel import Team
 from qmcforce.seams import Run
 from qmcforce.settings import Settings
+from qmcforce.structure.images import periodic_strains
 from qmcforce.system import System
 from qmcforce.system.symmetry import Symmetry
 from qmcforce.system.twists import Twist, grid, grid_symmetry
@@ -32,6 +33,11 @@ from qmcforce.wavefunctions.lattice import make_lattice
 def check_twists(system: System, settings: Settings) -> None:
     if settings.twist_correction and not system.periodic:
         raise InputError("twist_correction needs a periodic cell, and this is a molecule")
+    if system.dimensions in (1, 2) and (settings.twist_correction or settings.is_grand_canonical):
+        raise InputError(
+            "Grand-canonical twists and the twist correction need a cell that repeats in all three "
+            "directions: a slab or a wire has no background to make up its charge"
+        )
     if (settings.twist_correction or settings.dense_twists) and not has_plane_wave_lda(system):
         raise InputError(
             "The twist correction needs a cell of H and He, since no other has a fast enough LDA"
@@ -64,6 +70,10 @@ class TwistPlan:
                 sampled,
                 gradient=sampled.gradient.times(self.symmetry.mean_of_gradients, team),
                 strain=sampled.strain.times(self.symmetry.mean_of_strains, team),
+            )
+        if self.system.lattice is not None and self.system.dimensions < 3 and sampled.columns.n_slopes:
+            sampled = replace(
+                sampled, strain=sampled.strain.times(periodic_strains(self.system.lattice), team)
             )
         return sampled.plus(self.added)
 

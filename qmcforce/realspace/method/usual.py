@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from qmcforce.meanfield.driver import has_periodic_lda
+from qmcforce.meanfield.models import has_periodic_dft
 from qmcforce.meanfield.response.cell_term import SMALL_GAP
 from qmcforce.realspace.parameters import Parameters
 from qmcforce.realspace.vmc.response_scope import (
@@ -27,7 +27,7 @@ def usual_optimisation(system: System, settings: Settings, start: Parameters, ca
     They are taken in a cell wherever that response is exact, unless optimised orbitals are at hand, or the
     first mean field leaves it open which orbitals to fill.
     """
-    if settings.measure_gap:
+    if settings.measure_gap or settings.splines or start.orbitals[0].waves:
         return "jastrow" if settings.jastrow else "none"
     # A projected energy needs the orbitals' response, which is exact for frozen ones alone.
     frozen = replace(settings, optimize="none")
@@ -52,12 +52,16 @@ def may_keep_symmetry(system: System, settings: Settings, carried: Parameters | 
         is_frozen = settings.measure_gap or _could_respond(system, settings)
     else:
         is_frozen = settings.optimize != "all" and settings.ansatz == "sd"
-    return is_frozen and not settings.jastrow_per_atom and (carried is None or _is_bare(carried))
+    return (
+        is_frozen
+        and not (settings.jastrow_per_atom or isinstance(system.twist_down, tuple))
+        and (carried is None or _is_bare(carried))
+    )
 
 
 def _could_respond(system: System, settings: Settings) -> bool:
     is_wanted = has_whole_forces(settings) and settings.orbital_response
-    return _is_plain(settings) and is_wanted and has_periodic_lda(system, settings.mean_field.lower())
+    return _is_plain(settings) and is_wanted and has_periodic_dft(system, settings.mean_field)
 
 
 def _is_plain(settings: Settings) -> bool:
@@ -72,6 +76,8 @@ def _cost_of_open_shells(system: System, start: Parameters) -> float:
     """For each electron."""
     share = 0.0
     for own in start.orbitals:
-        levels, n = own.mean_field.levels, system.with_electrons(own.electrons).n_up
-        share += own.weight * (levels[n : n + 1] - levels[n - 1] < SMALL_GAP).any()
+        spins = zip(own.mean_field.by_spin(), own.electrons or (system.n_up, system.n_down), strict=False)
+        share += own.weight * any(
+            (field.levels[n : n + 1] - field.levels[n - 1] < SMALL_GAP).any() for field, n in spins
+        )
     return share * _COST_OF_OPEN_SHELL * (4 / system.n_electrons) ** (4 / 3)

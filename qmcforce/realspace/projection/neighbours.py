@@ -21,7 +21,6 @@ from qmcforce.kernels.lanes import (
     Number,
     Real,
     Vector,
-    clear,
     dot,
     exp,
     maximum,
@@ -36,8 +35,8 @@ from qmcforce.kernels.matrices import inner, reciprocal
 from qmcforce.realspace.hamiltonian.nonlocal_part import angular_weight
 from qmcforce.realspace.hamiltonian.pseudopotential import Spheres
 from qmcforce.realspace.hamiltonian.quadrature import rotate
-from qmcforce.wavefunctions.antisymmetric.core import ratio_with, replace, to_orbitals
-from qmcforce.wavefunctions.basis import add_values, values_and_derivatives
+from qmcforce.wavefunctions.antisymmetric.core import ratio_with, replace
+from qmcforce.wavefunctions.functions import orbital_derivatives, orbitals_at
 from qmcforce.wavefunctions.jastrow.collective import accept_features, fill_field
 from qmcforce.wavefunctions.jastrow.features import feature_derivatives, feature_values
 from qmcforce.wavefunctions.jastrow.radial import pair_term, radial_at, radial_derivatives
@@ -90,9 +89,9 @@ def make_neighbours(trial: Trial, walkers: Walkers, spheres: Spheres) -> Neighbo
 @kernel
 def describe(trial: Trial, walkers: Walkers, table: Neighbours, i: int, position: Vector, place: int) -> None:
     """own rows = (φ, ∇φ, ∇²φ) and (f, ∇f, ∇²f) at `place`, as if electron i were at `position`."""
-    values_and_derivatives(trial.basis, walkers.scratch.harmonics, position, table.functions)
-    for part in range(5):
-        to_orbitals(trial.antisymmetric, i, table.functions[part], table.own_orbitals[place, part])
+    orbital_derivatives(
+        trial, i, walkers.scratch.harmonics, position, table.functions, table.own_orbitals[place]
+    )
     feature_derivatives(trial.jastrow.features, walkers.scratch, position, table.own_features[place])
 
 
@@ -150,10 +149,8 @@ def complete_points(
             weight = angular_weight(spheres, i, slot, dot(direction, d) / r)[0]
             add_point(table, i, walkers.particles[i] - d + r * direction, -weight)
     for k in range(table.counts[i]):
-        position, values = table.points[i, k], table.functions[0]
-        clear(values)
-        add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), values)
-        to_orbitals(trial.antisymmetric, i, values, table.orbitals[i, k])
+        position = table.points[i, k]
+        orbitals_at(trial, i, walkers.scratch.harmonics, position, table.functions[0], table.orbitals[i, k])
         if trial.jastrow.present:
             feature_values(trial.jastrow.features, walkers.scratch, position, table.features[i, k])
             table.radial[i, k] = radial_at(trial.jastrow.radial, walkers.particles, i, position)

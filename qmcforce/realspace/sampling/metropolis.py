@@ -17,7 +17,6 @@ from qmcforce.kernels.lanes import (
     Mask,
     Real,
     Vector,
-    clear,
     dot,
     exp,
     minimum,
@@ -26,8 +25,8 @@ from qmcforce.kernels.lanes import (
     squared_modulus,
     where,
 )
-from qmcforce.wavefunctions.antisymmetric.core import accept, propose, to_orbitals
-from qmcforce.wavefunctions.basis import add_values
+from qmcforce.wavefunctions.antisymmetric.core import accept, propose
+from qmcforce.wavefunctions.functions import orbitals_at
 from qmcforce.wavefunctions.jastrow.collective import accept_features, collective_change, fill_field
 from qmcforce.wavefunctions.jastrow.radial import RadialTerms, pair_change, term_between
 from qmcforce.wavefunctions.lattice import wrap
@@ -91,9 +90,7 @@ def try_move(
             jastrow.features, walkers.scratch, walkers.collective, i, position
         )
         exponent += 2.0 * (new_nuclear - nuclear + pair_change(jastrow.radial, particles, i, position))
-    clear(walkers.values[i])
-    add_values(trial.basis, walkers.scratch.harmonics, position, splat(1.0, position), walkers.values[i])
-    to_orbitals(trial.antisymmetric, i, walkers.values[i], state.proposed)
+    orbitals_at(trial, i, walkers.scratch.harmonics, position, walkers.values[i], state.proposed)
     ratio, node_proximity = propose(trial.antisymmetric, state, i)
     guide_ratio = guiding_weight(moves, state.node_proximity[0]) / guiding_weight(moves, node_proximity)
     odds = squared_modulus(ratio) * guide_ratio * narrowing * sqrt(narrowing) * exp(minimum(60.0, exponent))

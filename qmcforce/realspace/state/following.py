@@ -15,6 +15,7 @@ from qmcforce.realspace.state.frame import dragged, rebased
 from qmcforce.realspace.state.snapshot import Snapshot, twist_setting
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
+from qmcforce.structure.images import wrapped
 from qmcforce.system import System
 from qmcforce.system.twists import twist_at
 
@@ -31,6 +32,9 @@ def check_fit(last: Snapshot, system: System, settings: Settings, source: str, s
             f"The orbitals in {source} belong to the twist {last.twist_setting}, "
             f"not {twist_setting(settings)}: leave twist and twists out"
         )
+    if last.parameters.orbitals[0].waves:
+        _check_plane_waves(last, system, settings, source)
+        return
     distance = last.distance(system)
     if strict and distance > _MISMATCH:
         raise InputError(
@@ -46,8 +50,25 @@ def check_fit(last: Snapshot, system: System, settings: Settings, source: str, s
         )
 
 
+def _check_plane_waves(last: Snapshot, system: System, settings: Settings, source: str) -> None:
+    moves = wrapped(system.positions - last.positions, system.lattice)
+    if max(np.abs(moves).max(), last.distance(system)) > _ROUNDING:
+        raise InputError(
+            f"The plane-wave orbitals in {source} belong to one geometry, and cannot follow the atoms to "
+            f"another. {STRUCTURE_ADVICE}; to move atoms, leave wavefunction out"
+        )
+    is_changed = settings.optimize == "all" or settings.optimize_basis or settings.ansatz != "sd"
+    if is_changed or settings.backflow or settings.splines is False:
+        raise InputError(
+            f"The plane-wave orbitals in {source} are splines that stay as they are: they need ansatz='sd', "
+            "optimize='jastrow' or 'none', and no backflow"
+        )
+
+
 def follow(last: Snapshot, system: System, settings: Settings, team: Team) -> Orbitals:
     """The root does the work. A mean field that fails costs a warning, and not the orbitals."""
+    if last.parameters.orbitals[0].waves:
+        return last.parameters.orbitals[0]
     orbitals, failure = team.on_root(lambda: _followed(last, system, settings))
     if failure:
         warnings.warn(
@@ -70,7 +91,7 @@ def _followed(last: Snapshot, system: System, settings: Settings) -> tuple[Orbit
         except (InputError, RuntimeError, np.linalg.LinAlgError) as error:
             failure = str(error)
     return own if last.is_at(system) else dragged(
-        own, system, last.wrapping_phases(system, own.twist)
+        own, system, last.wrapping_phases(system, own.twist)[0]
     ), failure
 
 

@@ -9,11 +9,13 @@ import numpy as np
 from ase.data import atomic_numbers
 
 from qmcforce.errors import InputError
+from qmcforce.exchange.espresso import Espresso, is_espresso, read_espresso
 from qmcforce.exchange.foreign import Determinants, Foreign
 from qmcforce.exchange.pyscf_objects import is_pyscf, read_pyscf
 from qmcforce.exchange.shells import to_pyscf
 from qmcforce.exchange.sources import naming
 from qmcforce.exchange.trexio_reader import read_trexio
+from qmcforce.meanfield import MeanField
 from qmcforce.realspace.optimize.record import OptimisationRecord
 from qmcforce.realspace.parameters import Orbitals, Parameters
 from qmcforce.realspace.state.frame import one_electron_matrix, stand_in
@@ -34,8 +36,13 @@ _NEGLIGIBLE_IMAGINARY_PART = 1e-6
 
 
 def import_wavefunction(source: Any) -> Snapshot:
-    """From the path of a TREXIO file, or a PySCF object. The snapshot has no walkers or Jastrow factor."""
+    """From the path of a TREXIO file, or of pw.x's folder, or a PySCF object.
+
+    It has no walkers or Jastrow.
+    """
     with naming(source):
+        if is_espresso(source):
+            return _of_plane_waves(read_espresso(source))
         return _snapshot(read_pyscf(source) if is_pyscf(source) else read_trexio(os.fsdecode(source)))
 
 
@@ -78,6 +85,27 @@ def _snapshot(foreign: Foreign) -> Snapshot:
     kinetic = one_electron_matrix(system, twist, "int1e_kin")
     field = stand_in(overlap, kinetic, np.hstack(form.orbitals), form.leading_orbitals()[0])
     orbitals = Orbitals(twist, 1.0, field).with_form(form.rotated(field.orbitals.conj().T @ overlap))
+    return _unsampled(system, settings, orbitals)
+
+
+def _of_plane_waves(read: Espresso) -> Snapshot:
+    """The system keeps a Gaussian basis, which no orbital uses."""
+    n_up, n_down = read.electrons
+    named = System.from_atoms(read.atoms, Settings.create(ecp=read.ecp))
+    if (valence := named.n_electrons - read.charge) != n_up + n_down:
+        raise InputError(
+            f"it has {n_up + n_down} electrons where PySCF's pseudopotentials of that name have {valence}, "
+            "so their cores differ"
+        )
+    settings = Settings.create(charge=read.charge, spin=n_up - n_down, twist=read.twist)
+    system = System.from_atoms(read.atoms, settings, Tables.named(named.basis, named.ecp))
+    number = float if read.orbitals.is_real else complex
+    field = MeanField(np.zeros((0, n_up), number), np.zeros(n_up), np.zeros((0, 0)), np.nan, 0)
+    form = Slater.lowest(n_up, read.electrons, number)
+    return _unsampled(system, settings, Orbitals(read.twist, 1.0, field, form, False, waves=read.orbitals))
+
+
+def _unsampled(system: System, settings: Settings, orbitals: Orbitals) -> Snapshot:
     return Snapshot(
         identity=system.identity(),
         mean_field="",
@@ -85,7 +113,7 @@ def _snapshot(foreign: Foreign) -> Snapshot:
         ansatz="",
         positions=system.positions,
         cell=system.cell,
-        parameters=Parameters(JastrowFactor.absent(sorted(basis)), (orbitals,)),
+        parameters=Parameters(JastrowFactor.absent(sorted(system.basis)), (orbitals,)),
         ensembles=[],
         optimisation=OptimisationRecord(),
         curvature=None,

@@ -26,14 +26,13 @@ def parameter_work(
     for twist, (before, after) in enumerate(zip(then.forms, now.forms, strict=True)):
         old, new = last.parameters.orbitals[twist], parameters.orbitals[twist]
         old_levels, new_levels = old.mean_field.levels, new.mean_field.levels
-        phases = last.wrapping_phases(model.system, old.twist)[:, None]
         if follows:
             transport = last.transport(old, new.mean_field, model.system)
             forth = before.carried(old_levels, new_levels, transport)
             back = after.carried(new_levels, old_levels, transport.conj().T)
         else:
-            forth = before.rotated(_in_terms_of(new, phases * old.mean_field.orbitals))
-            back = after.rotated(_in_terms_of(old, phases.conj() * new.mean_field.orbitals))
+            onwards, backwards = last.at_fixed_coefficients(old, new.mean_field, model.system)
+            forth, back = before.rotated(onwards), after.rotated(backwards)
         old_functions = model.to_functions(Orbitals(old.twist, old.weight, old.mean_field, basis=new.basis))
         twice += np.vdot(then.by_tables[twist], before.towards(back, old_functions)).real
         twice -= np.vdot(now.by_tables[twist], after.towards(forth, model.to_functions(new))).real
@@ -43,7 +42,3 @@ def parameter_work(
 def _have_same_parameters(first: Footing, second: Footing) -> bool:
     shapes = [[own.coefficients.shape, *map(np.shape, own.by_tables)] for own in (first, second)]
     return shapes[0] == shapes[1]
-
-
-def _in_terms_of(orbitals: Orbitals, coefficients: np.ndarray) -> np.ndarray:
-    return orbitals.mean_field.orbitals.conj().T @ orbitals.mean_field.overlap @ coefficients

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from qmcforce.meanfield import MeanField
+from qmcforce.meanfield.models import bloch_phases
 from qmcforce.realspace.model import Model
 from qmcforce.realspace.optimize.footing import Footing
 from qmcforce.realspace.optimize.gradient import Curvature
@@ -19,9 +21,9 @@ from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.warp import warp_fractions
 from qmcforce.runtime.parallel import Team
 from qmcforce.settings import Settings
-from qmcforce.structure.images import lattice_jumps
+from qmcforce.structure.images import deformation_of, lattice_jumps
 from qmcforce.system import System, imported_tables
-from qmcforce.system.twists import twist_at
+from qmcforce.system.twists import spin_kpoints, twist_at
 from qmcforce.wavefunctions.forms.frames import symmetric_form
 
 # Beyond these, in bohr and in strain, the old orbitals and walkers are no guide.
@@ -101,17 +103,38 @@ class Snapshot:
 
     def transport(self, old: Orbitals, new: MeanField, system: System) -> np.ndarray:
         """The old mean field's orbitals in terms of the new one's, with Löwdin's functions as the link."""
-        before = symmetric_form(old.mean_field.orbitals, old.mean_field.overlap)
-        before *= self.wrapping_phases(system, old.twist)[:, None]
-        return symmetric_form(new.orbitals, new.overlap).conj().T @ before
+        blocks = [
+            symmetric_form(after.orbitals, after.overlap).conj().T
+            @ (phases[:, None] * symmetric_form(before.orbitals, before.overlap))
+            for before, after, phases in self._by_spin(old, new, system)
+        ]
+        return scipy.linalg.block_diag(*blocks)
 
-    def wrapping_phases(self, system: System, twist: tuple[float, ...]) -> np.ndarray:
-        """An atom that was wrapped across the cell takes its functions' Bloch phase with it."""
-        kpoint = twist_at(system, twist).kpoint
-        if not kpoint.any():
-            return np.ones(system.mol.nao)
-        phases = np.exp(1j * self._moves(system)[1] @ kpoint)
-        return np.repeat(phases, system.functions_by_atom)
+    def at_fixed_coefficients(self, old: Orbitals, new: MeanField, system: System) -> list[np.ndarray]:
+        """As `transport`, and the way back, with the basis functions themselves as the link."""
+        blocks = [
+            (
+                after.orbitals.conj().T @ after.overlap @ (phases[:, None] * before.orbitals),
+                before.orbitals.conj().T @ before.overlap @ (phases.conj()[:, None] * after.orbitals),
+            )
+            for before, after, phases in self._by_spin(old, new, system)
+        ]
+        return [scipy.linalg.block_diag(*own) for own in zip(*blocks, strict=True)]
+
+    def wrapping_phases(self, system: System, twist: tuple[float, ...]) -> list[np.ndarray]:
+        """For each spin.
+
+        An atom that was wrapped across the cell takes its functions' Bloch phase with it.
+        """
+        kpoints = spin_kpoints(system, twist_at(system, twist).kpoint)
+        return [bloch_phases(system, self._moves(system)[1], own) for own in kpoints]
+
+    def _by_spin(
+        self, old: Orbitals, new: MeanField, system: System
+    ) -> Iterator[tuple[MeanField, MeanField, np.ndarray]]:
+        return zip(
+            old.mean_field.by_spin(), new.by_spin(), self.wrapping_phases(system, old.twist), strict=False
+        )
 
     def _displacements(self, system: System) -> np.ndarray:
         moves = self._moves(system)[0]
@@ -119,7 +142,7 @@ class Snapshot:
 
     def _deformation(self, system: System) -> np.ndarray:
         return (
-            np.eye(3) if self.cell is None or system.cell is None else np.linalg.solve(self.cell, system.cell)
+            np.eye(3) if self.cell is None or system.cell is None else deformation_of(self.cell, system.cell)
         )
 
     def _moves(self, system: System) -> tuple[np.ndarray, np.ndarray]:

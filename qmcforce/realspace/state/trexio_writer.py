@@ -70,6 +70,11 @@ def write_trexio(path: str | os.PathLike[str], system: System, orbitals: Orbital
     """HDF5 if the name says so, and otherwise a folder of text files. A failure leaves the old file."""
     if orbitals.basis or any(map(is_slater, system.basis.values())):
         raise InputError(_OWN_BASIS)
+    if orbitals.waves or system.twist_down or system.dimensions in (1, 2):
+        raise InputError(
+            "TREXIO is written for Gaussian orbitals at one twist, of a molecule or of a cell that repeats "
+            "in all three directions: keep this wavefunction with save"
+        )
     trexio = library()
     vectors, occupations, determinants = _complete_sets(system, orbitals)
     shells = shells_of(system.mol)

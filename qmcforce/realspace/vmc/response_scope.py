@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from qmcforce.estimates.estimate import Columns
-from qmcforce.meanfield.driver import has_periodic_lda
+from qmcforce.meanfield.models import has_periodic_dft
 from qmcforce.meanfield.response.base import MeanFieldResponse
 from qmcforce.meanfield.response.cell_term import CellResponse
 from qmcforce.meanfield.response.equations import is_supported
@@ -51,6 +51,7 @@ class FollowingOrbitals:
                     of_predictor,
                     is_alone,
                     team if is_alone else None,
+                    settings.mean_field,
                 )
             if of_predictor:
                 return ModelResponse(system, own.mean_field, threads)
@@ -100,6 +101,8 @@ class FollowingOrbitals:
 
 def needs_response(system: System, settings: Settings, parameters: Parameters) -> bool:
     """Whether the energy can change to first order as the orbitals follow the nuclei."""
+    if parameters.orbitals[0].waves:
+        return True
     if settings.estimator == "unbiased" and is_exactly_projected(system, parameters):
         return False
     untouched = all(orbitals.untouched for orbitals in parameters.orbitals)
@@ -136,18 +139,13 @@ def can_respond(system: System, settings: Settings, parameters: Parameters) -> b
 
 def has_exact_cell_response(system: System, settings: Settings, parameters: Parameters) -> bool:
     ions = (system.with_electrons(own.electrons) for own in parameters.orbitals)
-    return has_periodic_lda(system, settings.mean_field.lower()) and all(
-        own.n_up == own.n_down for own in ions
-    )
+    is_closed = system.is_unrestricted or all(own.n_up == own.n_down for own in ions)
+    return has_periodic_dft(system, settings.mean_field) and is_closed
 
 
 def _can_follow_predictor(system: System, settings: Settings, parameters: Parameters) -> bool:
     return (
-        (
-            has_periodic_lda(system, settings.mean_field.lower())
-            if system.periodic
-            else len(system.symbols) > 1
-        )
+        (has_periodic_dft(system, settings.mean_field) if system.periodic else len(system.symbols) > 1)
         and _is_wanted(settings, parameters)
         and not _is_full(system, parameters)
         and not any(own.mean_field.is_stand_in for own in parameters.orbitals)
@@ -165,7 +163,10 @@ def _is_wanted(settings: Settings, parameters: Parameters) -> bool:
 
 def _is_full(system: System, parameters: Parameters) -> bool:
     usual = system.n_up, system.n_down
-    return all(set(own.electrons or usual) <= {0, len(own.mean_field.levels)} for own in parameters.orbitals)
+    return all(
+        set(own.electrons or usual) <= {0, len(own.mean_field.by_spin()[0].levels)}
+        for own in parameters.orbitals
+    )
 
 
 def _coefficients(orbitals: Orbitals, system: System) -> np.ndarray:

@@ -23,7 +23,7 @@ class StructureFactorSums(Accumulator):
         model = sampler.model
         self._twist_weights, self._n_electrons = sampler.parameters.twist_weights, model.system.n_electrons
         known = (len(model.hamiltonian_of(trial).coulomb.wave_weights) for trial in sampler.trials)
-        self._n_waves = min(_WAVES, *known)
+        self._n_waves = min(_WAVES, *known) if model.system.dimensions == 3 else 0
         # The weight, the real and imaginary parts of ρ, and |ρ|². Walkers are pooled, since they may branch.
         self._blocks = [
             [BlockSums(_BLOCKS, (4, self._n_waves)) for _ in range(sampler.threads)] for _ in sampler.trials
