@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.filters import UnitCellFilter
+from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from scipy.linalg import null_space, orth
 
 from qmcforce.dynamics._evaluation import holding
@@ -46,7 +47,9 @@ def generalised_forces(system: Any, results: Results) -> tuple[np.ndarray, np.nd
     stand_in = holding(atoms, {})
 
     def mapped(vector: np.ndarray) -> np.ndarray:
-        stand_in.results.update(forces=vector[:size].reshape(-1, 3), stress=vector[size:])
+        stand_in.results.update(
+            forces=vector[:size].reshape(-1, 3), stress=_periodic_part(atoms, vector[size:])
+        )
         return system.get_forces().ravel()
 
     atoms.calc = stand_in
@@ -59,6 +62,16 @@ def generalised_forces(system: Any, results: Results) -> tuple[np.ndarray, np.nd
     return forces, jacobian @ covariance @ jacobian.T, orth(jacobian, rcond=1e-8)
 
 
+def _periodic_part(atoms: Atoms, stress: np.ndarray) -> np.ndarray:
+    """A slab's or a wire's cell has nothing to relax in the directions that do not repeat."""
+    if atoms.pbc.all() or not (atoms.pbc.any() and len(stress)):
+        return stress
+    within = orth(atoms.cell.array[atoms.pbc].T)
+    return full_3x3_to_voigt_6_stress(
+        within @ within.T @ voigt_6_to_full_3x3_stress(stress) @ within @ within.T
+    )
+
+
 def symmetries_shown(atoms: Atoms, results: Results, sigmas: float = 6, slack: float = 0.0) -> int:
     """How many kinds of rigid motion the forces ignore: 0, 1 (translation) or 2 (rotation too).
 
@@ -66,7 +79,7 @@ def symmetries_shown(atoms: Atoms, results: Results, sigmas: float = 6, slack: f
     """
     forces = results["forces"].ravel()
     covariance = results.get("forces_covariance", np.zeros((len(forces), len(forces))))
-    kinds = [_translations(atoms)] if atoms.pbc.any() else [_translations(atoms), _rotations(atoms)]
+    kinds = [_translations(atoms)] if atoms.pbc.sum() > 1 else [_translations(atoms), _rotations(atoms)]
     for shown, motions in enumerate(kinds):
         errors = np.sqrt(np.abs(np.sum(motions * (covariance @ motions), axis=0)))
         allowed = (
@@ -92,9 +105,10 @@ def net_force_in_errors(results: Results) -> np.ndarray:
 def rigid_motion(atoms: Atoms, distance: float) -> np.ndarray:
     """Positions after a shift and a turn, which only a field from outside can feel. Fixed atoms move too."""
     moved = Atoms(positions=atoms.positions)
-    if not atoms.pbc.any():
+    if atoms.pbc.sum() < 2:
+        axis = _wire_axis(atoms) if atoms.pbc.any() else (3, -1, 2)
         reach = np.linalg.norm(atoms.positions - atoms.positions.mean(axis=0), axis=1).max()
-        moved.rotate(np.degrees(0.3 * distance / max(reach, 1.0)), (3, -1, 2), center="COP")
+        moved.rotate(np.degrees(0.3 * distance / max(reach, 1.0)), axis, center="COP")
     return moved.positions + 0.7 * distance * np.array([2, 3, 6]) / 7
 
 
@@ -135,4 +149,11 @@ def _translations(atoms: Atoms) -> np.ndarray:
 
 def _rotations(atoms: Atoms) -> np.ndarray:
     arms = atoms.positions - atoms.positions.mean(axis=0)
-    return np.array([np.cross(axis, arms).ravel() for axis in np.eye(3)]).T
+    axes = _wire_axis(atoms)[None] if atoms.pbc.sum() == 1 else np.eye(3)
+    return np.array([np.cross(axis, arms).ravel() for axis in axes]).T
+
+
+def _wire_axis(atoms: Atoms) -> np.ndarray:
+    """The only one about which it can turn."""
+    (vector,) = atoms.cell.array[atoms.pbc]
+    return vector / np.linalg.norm(vector)

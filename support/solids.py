@@ -30,4 +30,13 @@ def hydrogen_chain(count: int, spacing: float, staggered: bool = False) -> Atoms
     """A wire along x, whose moments may alternate."""
     positions = np.outer(np.arange(count), [spacing, 0, 0])
     moments = (-1.0) ** np.arange(count) if staggered else None
-    return Atoms(f"H{count}", positions, cell=[count * spacing, 0, 0], pbc=(True, False, False), magmoms=moments)
+    return Atoms(
+        f"H{count}", positions, cell=[count * spacing, 0, 0], pbc=(True, False, False), magmoms=moments
+    )
+
+
+def polarised_carbon() -> Atoms:
+    """Diamond that is stretched until each atom keeps two unpaired electrons."""
+    atoms = diamond(a=5.6)
+    atoms.set_initial_magnetic_moments([2, 2])
+    return atoms

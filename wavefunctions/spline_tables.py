@@ -11,7 +11,7 @@ from scipy import fft
 
 from qmcforce.kernels.lanes import Precision, plain, zeros
 from qmcforce.wavefunctions.basis import Basis
-from qmcforce.wavefunctions.lattice import Lattice
+from qmcforce.wavefunctions.lattice import Lattice, inscribed_radius
 from qmcforce.wavefunctions.splines import (
     DIAGONAL,
     GRADIENT,
@@ -22,6 +22,9 @@ from qmcforce.wavefunctions.splines import (
 )
 
 Shape = tuple[int, ...]
+
+# At this share of the cell's inscribed radius, a lone nucleus drags half of an orbital along.
+_HALF_DRAGGED = 0.7
 
 
 def mesh_shape(lattice: Lattice, spacing: float) -> Shape:
@@ -72,7 +75,10 @@ def make_splines(
         plain(table)[:, :, :, group] = np.moveaxis(rows if is_complex else rows[0], (-3, -2, -1), (0, 1, 2))
     sizes = np.array([shape], float)
     factors = _to_cartesian(sizes.T * lattice.duals)
-    small = Splines(lattice, like.centres, like.unit, turns[None], sizes, ORDERS, factors, None)
+    radius = inscribed_radius(lattice)
+    limit = 1 / (radius**2 + 1)
+    floor = (1 / ((_HALF_DRAGGED * radius) ** 2 + 1) - limit) ** 3
+    small = Splines(lattice, like.centres, like.unit, turns[None], sizes, ORDERS, factors, limit, floor, None)
     return precision.rounded(small)._replace(table=table)
 
 

@@ -4,8 +4,9 @@
 mesh points along the cell's vectors. Each walker reads its own 64 of the c. So these kernels take the walkers
 in turn, with the lanes over the orbitals. ∂_n is the derivative of the orders (p, q, r) in row n of `ORDERS`.
 
-They mirror those of `basis`, with the orbitals as the functions. Those stay at their fractional coordinates
-when the nuclei move or the cell is strained.
+They mirror those of `basis`, with the orbitals as the functions. Nothing says how those change as the nuclei
+move, so the adjoints take them to be dragged along: the share ω_I(r) of φ moves rigidly with nucleus I, and
+the rest with the cell. ω_I = k_I/(Σk + floor), with k = x³ and x = max(0, 1/(d² + 1) − limit).
 """
 
 from __future__ import annotations
@@ -34,9 +35,9 @@ from qmcforce.kernels.lanes import (
     vector,
 )
 from qmcforce.kernels.lanes.crossing import add_along, count_lanes, in_lane, take_along, with_lane
-from qmcforce.wavefunctions.adjoint import Adjoint, add_strain
+from qmcforce.wavefunctions.adjoint import Adjoint, add_from_nucleus, add_strain
 from qmcforce.wavefunctions.harmonics import Harmonics
-from qmcforce.wavefunctions.lattice import Lattice
+from qmcforce.wavefunctions.lattice import Lattice, wrap
 
 ORDERS = np.array(sorted((own for own in itertools.product(range(4), repeat=3) if sum(own) < 4), key=sum))
 _FIRST, _SECOND, _THIRD = 4, 10, 20  # the orders up to these derivatives
@@ -51,6 +52,8 @@ class Splines(NamedTuple):
     sizes: np.ndarray  # (1, 3) the mesh's points along each
     orders: np.ndarray
     to_cartesian: np.ndarray  # (4, orders, 3) what ∂_n adds to `GRADIENT` and the rest
+    limit: float
+    floor: float
     table: Array  # (sizes + 3 …, groups of orbitals) c, from one point before the cell to two after it
 
 
@@ -208,12 +211,58 @@ def _cartesian(
 
 
 @inlined
+def _pull(splines: Splines, position: Vector, atom: int) -> tuple[Vector, Real, Vector, Real]:
+    """(d, k, ∇k, ∇²k) = those of one nucleus."""
+    d = wrap(splines.lattice, position - row(splines.centres, atom))
+    q = 1.0 / (dot(d, d) + 1.0)
+    x = maximum(0.0, q - splines.limit)
+    slope = -3.0 * x * x * q * q
+    return d, x * x * x, 2.0 * slope * d, 24.0 * dot(d, d) * x * (q + x) * q * q * q + 6.0 * slope
+
+
+@inlined
+def _total_pull(splines: Splines, position: Vector) -> tuple[Real, Vector, Real]:
+    """K = Σk + floor, ∇K and ∇²K."""
+    total, gradient, laplacian = splat(splines.floor, position), 0.0 * position, splat(0.0, position)
+    for atom in range(len(splines.centres)):
+        _, own, own_gradient, own_laplacian = _pull(splines, position, atom)
+        total, gradient, laplacian = total + own, gradient + own_gradient, laplacian + own_laplacian
+    return total, gradient, laplacian
+
+
+@inlined
+def _share_out(rest: Vector, adjoint: Adjoint) -> None:
+    """∂F/∂R −= rest/N for all N nuclei, so that a common shift changes nothing."""
+    for atom in range(len(adjoint.nuclei)):
+        adjoint.nuclei[atom] -= rest * (1.0 / len(adjoint.nuclei))
+
+
+@kernel
+def _drag(splines: Splines, position: Vector, gradient: Vector, adjoint: Adjoint) -> None:
+    """adjoint += ∂F, for a sum F of the orbitals' values with this gradient."""
+    per_total, rest = 1.0 / _total_pull(splines, position)[0], gradient
+    for atom in range(len(splines.centres)):
+        d, own, _, _ = _pull(splines, position, atom)
+        add_from_nucleus(adjoint, atom, d, own * per_total * gradient)
+        rest -= own * per_total * gradient
+    _share_out(rest, adjoint)
+
+
+@inlined
 def value_and_gradient(
     splines: Splines, harmonics: Harmonics, position: Vector, weights: Array, seed: Real, adjoint: Adjoint
 ) -> tuple[Real, Vector]:
-    """F = Re Σ weights φ, and ∇F. Neither the nuclei nor the strain change F."""
-    return _contracted(splines, position, weights, 0), _cartesian(
-        splines, position, weights, 1, _FIRST, GRADIENT
+    """F = Re Σ weights φ, and ∇F. Also adjoint += seed ∂F."""
+    gradient = _cartesian(splines, position, weights, 1, _FIRST, GRADIENT)
+    _drag(splines, position, seed * gradient, adjoint)
+    return _contracted(splines, position, weights, 0), gradient
+
+
+@inlined
+def _times(diagonal: Vector, off: Vector, v: Vector) -> Vector:
+    """w = H v, for a symmetric H whose other elements are (yz, xz, xy)."""
+    return diagonal * v + vector(
+        off.z * v.y + off.y * v.z, off.z * v.x + off.x * v.z, off.y * v.x + off.x * v.y
     )
 
 
@@ -228,22 +277,35 @@ def kinetic_adjoint(
     energy: Adjoint,
     log: Adjoint,
 ) -> tuple[Vector, Vector]:
-    """With F = Re Σ kinetic_bar φ, the strain's energy += ∂_a∂_bF + drift_a ∂_bF.
+    """As `basis.kinetic_adjoint`. With F = Re Σ kinetic_bar φ and the electron's share g, nucleus I takes
 
-    See `basis.kinetic_adjoint`.
+    g_I = ω_I g − ∇ω_I·∇∇F − (½∇²ω_I + drift·∇ω_I) ∇F. What is not dragged strains the derivatives in Y.
     """
     slope = _cartesian(splines, position, kinetic_bar, 1, _FIRST, GRADIENT)
     diagonal = _cartesian(splines, position, kinetic_bar, _FIRST, _SECOND, DIAGONAL)
     off = _cartesian(splines, position, kinetic_bar, _FIRST, _SECOND, OFF_DIAGONAL)
-    energy.strain[0] += diagonal
-    energy.strain[1] += 2.0 * off
-    add_strain(energy, drift, slope)
-    crossed = vector(
-        off.z * drift.y + off.y * drift.z,
-        off.z * drift.x + off.x * drift.z,
-        off.y * drift.x + off.x * drift.y,
-    )
-    total = _cartesian(splines, position, values_bar, 1, _FIRST, GRADIENT) - diagonal * drift - crossed
-    return total - 0.5 * _cartesian(
-        splines, position, kinetic_bar, _SECOND, _THIRD, LAPLACIAN_GRADIENT
-    ), slope
+    share = _cartesian(splines, position, values_bar, 1, _FIRST, GRADIENT) - _times(diagonal, off, drift)
+    share -= 0.5 * _cartesian(splines, position, kinetic_bar, _SECOND, _THIRD, LAPLACIAN_GRADIENT)
+    total, total_gradient, total_laplacian = _total_pull(splines, position)
+    per_total, rest = 1.0 / total, share
+    for atom in range(len(splines.centres)):
+        d, own, own_gradient, own_laplacian = _pull(splines, position, atom)
+        fraction = own * per_total
+        gradient = (own_gradient - fraction * total_gradient) * per_total
+        laplacian = (
+            own_laplacian - fraction * total_laplacian - 2.0 * dot(gradient, total_gradient)
+        ) * per_total
+        taken = (
+            fraction * share
+            - _times(diagonal, off, gradient)
+            - (0.5 * laplacian + dot(drift, gradient)) * slope
+        )
+        add_from_nucleus(energy, atom, d, taken)
+        rest -= taken
+    _share_out(rest, energy)
+    loose = splines.floor * per_total
+    energy.strain[0] += loose * diagonal
+    energy.strain[1] += 2.0 * loose * off
+    add_strain(energy, loose * (drift - per_total * total_gradient), slope)
+    _drag(splines, position, slope, log)
+    return share, slope

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 from qmcforce.kernels.compiling import kernel
-from qmcforce.kernels.lanes import Array, Precision, clear, precision_of, row, splat, zeros_for
-from qmcforce.wavefunctions.antisymmetric.core import rebuild
+from qmcforce.kernels.lanes import Array, Precision, precision_of, row, zeros_for
+from qmcforce.wavefunctions.antisymmetric.core import factorise
 from qmcforce.wavefunctions.antisymmetric.state import Antisymmetric, FormState, make_state
 from qmcforce.wavefunctions.backflow.flow import Flow
-from qmcforce.wavefunctions.functions import add_values
+from qmcforce.wavefunctions.functions import orbitals_at
 from qmcforce.wavefunctions.harmonics import make_harmonics
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
@@ -42,7 +42,7 @@ class Walkers(NamedTuple):
     """One walker in each lane. All but the electrons' positions is rebuilt by `refresh`."""
 
     particles: Array  # the electrons, spin up first, then the nuclei
-    values: Array  # (electrons, functions) X, valid after `refresh` or a measurement
+    values: Array  # (electrons, functions) X, valid after a measurement, or a `refresh` without splines
     antisymmetric: FormState
     collective: CollectiveState
     scratch: FeatureScratch
@@ -102,22 +102,13 @@ def make_collective_adjoint(trial: Trial) -> CollectiveAdjoint:
 
 @kernel
 def refresh(trial: Trial, walkers: Walkers) -> None:
-    """X_i = χ(r_i) and f_i = f(r_i), the basis and the Jastrow features, and all that is made from them."""
-    n_electrons = len(walkers.values)
+    """A_i = φ(r_i) and f_i = f(r_i), the orbitals and the Jastrow features, and all that follows."""
+    n_electrons, state = len(walkers.values), walkers.antisymmetric
     for atom in range(len(trial.basis.centres)):
         walkers.particles[n_electrons + atom] = row(trial.basis.centres, atom)
-    clear(walkers.values)
     for i in range(n_electrons):
-        add_values(
-            trial,
-            i,
-            walkers.scratch.harmonics,
-            walkers.particles[i],
-            splat(1.0, walkers.values),
-            walkers.values[i],
-        )
-        feature_values(
-            trial.jastrow.features, walkers.scratch, walkers.particles[i], walkers.collective.values[i]
-        )
-    rebuild(trial.antisymmetric, walkers.values, walkers.antisymmetric)
+        position = walkers.particles[i]
+        orbitals_at(trial, i, walkers.scratch.harmonics, position, walkers.values[i], state.rows[i])
+        feature_values(trial.jastrow.features, walkers.scratch, position, walkers.collective.values[i])
+    factorise(trial.antisymmetric, state)
     rebuild_totals(trial.jastrow.couplings, walkers.collective)

@@ -29,10 +29,11 @@ class Space:
     """Distances in open space, or to the nearest periodic image."""
 
     def __init__(self, cell: np.ndarray | None) -> None:
-        self.periodic = cell is not None
+        """A slab's or a wire's `cell` has rows of zeros, and is no more `periodic` than open space is."""
+        self.periodic = cell is not None and bool(cell.any(axis=1).all())
         self._cell = None if cell is None else reduced(cell)
         self.reach = np.inf if self._cell is None else half_width(self._cell)
-        self.volume = 1.0 if cell is None else abs(np.linalg.det(cell))
+        self.volume = abs(np.linalg.det(np.asarray(cell))) if self.periodic else 1.0
 
     def distances(self, positions: np.ndarray, within: float) -> np.ndarray:
         return pair_distances(positions, self._cell, within)
@@ -42,7 +43,7 @@ def _spaces(atoms: Atoms, frames: int, cells: np.ndarray | None) -> list[Space]:
     """One for each frame. Without `cells`, all have that of the atoms."""
     if cells is not None:
         return [Space(cell) for cell in cells]
-    return [Space(atoms.cell.array if atoms.pbc.all() else None)] * frames
+    return [Space(atoms.cell.array * atoms.pbc[:, None] if atoms.pbc.any() else None)] * frames
 
 
 def pair_correlations(
@@ -55,7 +56,7 @@ def pair_correlations(
     spaces, periodic = _spaces(atoms, len(positions), cells), atoms.pbc.all()
     reach = min(space.reach for space in spaces)
     if not periodic:
-        reach = np.linalg.norm(np.ptp(positions, axis=2), axis=-1).max() + 4 * _BIN_WIDTH
+        reach = min(reach, np.linalg.norm(np.ptp(positions, axis=2), axis=-1).max() + 4 * _BIN_WIDTH)
     bins = min(int(np.ceil(reach / _BIN_WIDTH)), _MOST_BINS)
     edges = np.linspace(0, reach, bins + 1)
     expected = 4 * np.pi / 3 * np.diff(edges**3) if periodic else np.diff(edges)

@@ -62,6 +62,7 @@ def add_steps_argument(parser: argparse.ArgumentParser, default: int) -> None:
 
 
 def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> JobEnd:
+    from qmcforce.exchange.espresso import is_espresso
     from qmcforce.runs.job import Job, run_job
     from qmcforce.settings import Settings
 
@@ -70,6 +71,10 @@ def run(arguments: argparse.Namespace, method: str, options: dict[str, Any]) -> 
     settings = Settings.create(**keywords).as_dict()
     if not settings["compute_forces"]:
         raise InputError("the atoms cannot move without forces: drop --no-compute-forces")
+    if is_espresso(settings["wavefunction"]):
+        raise InputError(
+            "plane-wave orbitals belong to one geometry, so the atoms cannot move: give the structure alone"
+        )
     seed = settings.pop("seed")
     job = Job(atoms, method, options, settings, seed)
 

@@ -39,9 +39,13 @@ def results_table(
     """Plain ASCII, so that it prints in any locale."""
     formula = atoms.get_chemical_formula()
     system = f"{formula} in a cell of {atoms.get_volume():.4f} Ang^3" if atoms.pbc.all() else formula
+    system += {1: " as a wire", 2: " as a slab"}.get(int(atoms.pbc.sum()), "")
     sections = [
         [f"{system}: {_method(settings, diagnostics or {})}"],
-        aligned([*_energy_rows(results), *_pressure_rows(results)], left_columns=(0, 2, 4)),
+        aligned(
+            [*_energy_rows(results), *(_pressure_rows(results) if atoms.pbc.all() else [])],
+            left_columns=(0, 2, 4),
+        ),
     ]
     if "forces" in results:
         sections.append(_forces(atoms, results))

@@ -13,10 +13,12 @@ from qmcforce.meanfield import quadrature
 from qmcforce.meanfield.molecular_lda import radial_potential
 
 # The spread nucleus is (1 - r^2/radius^2)^3. Its form factor first vanishes at this G * radius.
-FORM_FACTOR_ZERO = 8.18
+_FORM_FACTOR_ZERO = 8.18
+# In bohr. The mesh misplaces a valence density's short waves, which so wide a charge does not feel.
+_RADIUS_WITH_CORES = 1.3
 _BARE_RADII = 7
 # Of a pseudopotential: within the spread charge, and beyond it.
-_INNER_RADII, _OUTER_RADII = 9, 10
+_INNER_RADII, _OUTER_RADII = 16, 3
 _NEGLIGIBLE_POTENTIAL = 1e-5
 # Lebedev's rules, each for one more angular momentum. Further out, the neighbours' functions need the next.
 _DIRECTIONS = (14, 14, 26, 38, 50, 74, 110, 146)
@@ -43,6 +45,11 @@ class CoreRule(NamedTuple):
         )
 
 
+def spread_radius(cell: Any, cutoff: float) -> float:
+    """That of all nuclei, on a mesh that holds waves up to `cutoff`."""
+    return max(_FORM_FACTOR_ZERO / cutoff, _RADIUS_WITH_CORES if cell.ecp else 0.0)
+
+
 def spread_form_factor(squares: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarray]:
     """That of the spread charge at each G², and its slope by G²."""
     x = np.sqrt(np.where(squares > 0, squares, 1)) * radius
@@ -54,11 +61,11 @@ def core_rule(cell: Any, atom: int, radius: float) -> CoreRule:
     """`radius` is that of the spread charge."""
     highest = max(cell.bas_angular(shell) for shell in range(cell.nbas))
     channels = dict(cell.ecp.get(cell.atom_symbol(atom), (0, ()))[1])
-    radii, radial_weights = quadrature.radial_rule(_INNER_RADII if channels else _BARE_RADII, radius)
+    radii, radial_weights = quadrature.radial_rule(_INNER_RADII if cell.ecp else _BARE_RADII, radius)
     spread = np.polyval([35, -180, 378, -420, 315], (radii / radius) ** 2) / (128 * radius)
     local = cell.atom_charge(atom) * (spread - 1 / radii)
     if (reach := _reach(channels)) > radius:
-        nodes, weights = np.polynomial.legendre.leggauss(_OUTER_RADII + round(2 * (reach - radius)))
+        nodes, weights = np.polynomial.legendre.leggauss(_OUTER_RADII + round(3 * (reach - radius)))
         outer = radius + (reach - radius) * (nodes + 1) / 2
         radii, local = np.append(radii, outer), np.append(local, np.zeros(len(outer)))
         radial_weights = np.append(radial_weights, weights * (reach - radius) / 2 * outer**2)

@@ -18,7 +18,7 @@ import numpy as np
 from scipy import optimize
 
 from qmcforce.estimates.slopes import Slopes
-from qmcforce.meanfield.cores import FORM_FACTOR_ZERO, core_rule, spread_form_factor
+from qmcforce.meanfield.cores import core_rule, spread_form_factor, spread_radius
 from qmcforce.meanfield.functional import ExchangeCorrelation
 from qmcforce.meanfield.mesh import Mesh
 from qmcforce.structure.pair_sums import screened_pairs
@@ -26,6 +26,8 @@ from qmcforce.wavefunctions.lattice import images_within, make_lattice
 
 _COARSEST_SPACING = 0.4  # bohr
 _ALIASING = 3e-4
+# In electrons. It keeps the force that an atom feels from the mesh below about 0.05 eV/Å.
+_VALENCE_ALIASING, _TRIED_CUTOFFS = 0.005, np.arange(8, 60, 0.25)
 _EWALD_RANGE = 4.2  # both sums end where a Gaussian of this argument does
 _ATOMIC_EXPONENT = {1: 1.2, 2: 1.7}  # of a bare 1s orbital, by nuclear charge
 # The mesh ends where the square of the widest Gaussian has fallen by this power of e.
@@ -52,7 +54,7 @@ class MeshPotential:
     def __init__(self, cell: Any, lattice: np.ndarray, functional: str) -> None:
         self.cell, self.lattice, self.functional = cell, make_lattice(lattice), functional
         mesh = self.mesh = mesh_for(cell, lattice)
-        self._charges, self._radius = cell.atom_charges(), FORM_FACTOR_ZERO / mesh.cutoff
+        self._charges, self._radius = cell.atom_charges(), spread_radius(cell, mesh.cutoff)
         self._squares = (mesh.wavevectors**2).sum(axis=1)
         self._coulomb, self._coulomb_slope = mesh.box.transform(mesh.wavevectors)
         self._hartree = mesh.filter_of(self._coulomb)
@@ -193,13 +195,23 @@ def wavevector_cutoff(cell: Any) -> float:
     shells = _shells_of_elements(cell)
 
     def excess(cutoff: float) -> float:
-        largest = 0.0
-        for shell in shells:
-            exponents, coefficients = cell.bas_exp(shell), cell.bas_ctr_coeff(shell)
-            sums = exponents[:, None] + exponents
-            pairs = (2 * np.sqrt(np.outer(exponents, exponents)) / sums) ** 1.5 * np.exp(-(cutoff**2) / sums)
-            largest = max(largest, np.abs(np.diag(coefficients.T @ pairs @ coefficients)).max())
-        return largest - _ALIASING
+        return max(_form_factor(cell, shell, 2 * cutoff) for shell in shells) - _ALIASING
 
     lowest = np.pi / _COARSEST_SPACING * np.sqrt(min(cell.atom_charges().max(), 2))
-    return lowest if excess(lowest) <= 0 else optimize.brentq(excess, lowest, 1e4, xtol=1e-3)
+    cutoff = lowest if excess(lowest) <= 0 else optimize.brentq(excess, lowest, 1e4, xtol=1e-3)
+    # Many electrons round a core feel the mesh sooner. The first shell of each l has most of them.
+    for symbol, atom in _elements(cell).items():
+        firsts = {cell.bas_angular(own): own for own in cell.atom_shell_ids(atom)[::-1]}
+        for shell in firsts.values() if symbol in cell.ecp else ():
+            sizes = cell.atom_charge(atom) * _form_factor(cell, shell, _TRIED_CUTOFFS)
+            cutoff = _TRIED_CUTOFFS[sizes > _VALENCE_ALIASING].max(initial=cutoff)
+    return float(cutoff)
+
+
+def _form_factor(cell: Any, shell: int, wavevectors: Any) -> Any:
+    """The largest size of the transform of a function's square, as if it were an s function."""
+    exponents, coefficients = cell.bas_exp(shell), cell.bas_ctr_coeff(shell)
+    sums = exponents[:, None] + exponents
+    pairs = (2 * np.sqrt(np.outer(exponents, exponents)) / sums) ** 1.5
+    decays = np.exp(-np.multiply.outer(np.square(wavevectors), 1 / (4 * sums)))
+    return np.abs(np.einsum("pf,...pq,qf->...f", coefficients, pairs * decays, coefficients)).max(axis=-1)

@@ -42,7 +42,8 @@ def settings_table(title: str, settings: Mapping[str, Any]) -> Table:
 
 
 def structure_table(atoms: Atoms, title: str = "Structure") -> Table:
-    rows = [("Formula", atoms.get_chemical_formula()), ("Periodic", "yes" if atoms.pbc.all() else "no")]
+    periodic = ("no", "in one direction", "in two directions", "yes")[atoms.pbc.sum()]
+    rows = [("Formula", atoms.get_chemical_formula()), ("Periodic", periodic)]
     if atoms.pbc.all() and atoms.cell.rank == 3:
         rows += [
             ("Cell edges", ", ".join(f"{length:.4f}" for length in atoms.cell.lengths()) + " Å"),

@@ -23,7 +23,7 @@ def common_frame(dynamics: Any, atoms: Atoms) -> Frame:
 
 
 def with_pressure(frame: Frame, atoms: Atoms, kinetic_energy: float) -> Frame:
-    if "stress" not in frame or atoms.cell.rank < 3:
+    if "stress" not in frame or atoms.cell.rank < 3 or not atoms.pbc.all():
         return frame
     return frame | {"pressure": 2 * kinetic_energy / (3 * atoms.get_volume()) - np.mean(frame["stress"][:3])}
 

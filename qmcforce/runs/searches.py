@@ -30,8 +30,11 @@ class Relaxation(Mover):
         pressure, order = options.get("pressure_GPa"), options.get("order", 0)
         if pressure is None:
             return NoisyRelax(atoms, order=order)
-        if not atoms.pbc.all():
-            raise InputError("relaxing at a pressure needs a structure that is periodic in three directions")
+        if not atoms.pbc.any() or (pressure and not atoms.pbc.all()):
+            raise InputError(
+                "relaxing at a pressure needs a structure that is periodic in three directions; a slab or a "
+                "wire takes only a pressure of 0"
+            )
         return NoisyRelax(FrechetCellFilter(atoms, scalar_pressure=pressure * units.GPa), order=order)
 
     def make_at(self, frame: Frame, options: Tree, atoms: Atoms, seed: int) -> NoisyRelax:

@@ -8,25 +8,30 @@ from ase.units import Bohr
 
 SOLID_PREFIX = "solid-"
 
-# The widest exponent is the first over the squared covalent radius, but no more than the second.
-_TIGHTNESS, _MOST_WIDEST = 0.38, 0.2
+# In atomic units, the widest exponent is the first over the squared covalent radius, plus the second.
+_TIGHTNESS, _LEAST_WIDEST, _MOST_WIDEST = 0.3, 0.035, 0.2
 # Between the exponents of successive free functions, and from the last to the contracted ones.
 _FREE_RATIO, _CONTRACTED_RATIO = 2.6, 1.9
 _POLARISATION_RATIO = 1.5
+# Transition metals have more neighbours for their radius.
+_WITH_D_ELECTRONS = 1.6
 # A contraction is dropped if the functions before it leave less of its norm than this.
 _LEAST_NEW = 0.02
 
 
 def for_solid(shells: list, element: str) -> list:
     """Both in PySCF's format."""
-    widest = min(_TIGHTNESS / (covalent_radii[atomic_numbers[element]] / Bohr) ** 2, _MOST_WIDEST)
+    radius = covalent_radii[atomic_numbers[element]] / Bohr
+    widest = min(_TIGHTNESS / radius**2 + _LEAST_WIDEST, _MOST_WIDEST)
+    if any(shell[0] == 2 and len(shell) > 2 for shell in shells):
+        widest *= _WITH_D_ELECTRONS
     made = []
     for l in sorted({shell[0] for shell in shells}):
         tables = [np.array([row for row in shell[1:] if np.ndim(row)]) for shell in shells if shell[0] == l]
         functions = [table[table[:, k] != 0][:, [0, k]] for table in tables for k in range(1, table.shape[1])]
         contracted = [own for own in functions if len(own) > 1]
         free = sorted(float(own[0, 0]) for own in functions if len(own) == 1)
-        least = widest * (1 if contracted or l == 0 else _POLARISATION_RATIO)
+        least = widest * (1 if l == 0 or (contracted and l == 1) else _POLARISATION_RATIO)
         exponents = _spaced(free, least, is_tail=bool(contracted))
         inner = _refitted(l, contracted, exponents) if contracted else []
         made += [[l, *own.tolist()] for own in inner] + [[l, [alpha, 1.0]] for alpha in exponents]
