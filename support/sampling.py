@@ -41,6 +41,7 @@ def make_sampler(atoms: Atoms, threads: int = 1, team: Team | None = None, **set
     parameters = in_ansatz(parameters, system, checked, False)[0]
     parameters = refined(parameters, model, checked, None)[0]
     model = model.in_precision(choose_precision(system, checked, parameters))
+    model = model.with_splines(bool(checked.splines))
     ensemble = Ensemble.scattered(system, threads, rng)
     ensemble.step, ensemble.epsilon_squared = 0.37, 0.01
     seeds = np.random.SeedSequence(team.rank)

@@ -5,8 +5,6 @@ import warnings
 import zlib
 
 import numpy as np
-from ase import Atoms
-from ase.units import Bohr
 
 from qmcforce.errors import QMCWarning
 from qmcforce.kernels.lanes import plain
@@ -20,7 +18,7 @@ from qmcforce.realspace.sampling.ensemble import Ensemble
 from qmcforce.realspace.sampling.metropolis import Moves
 from qmcforce.realspace.sampling.pack import Measure, Pack
 from qmcforce.settings import Settings
-from qmcforce.system import System
+from qmcforce.system import System, as_atoms
 from tests.forms import random_form
 from tests.twin import Twin
 
@@ -43,6 +41,12 @@ CASES = {
     "charged left-handed cell": ("H3He", _FOUR, TRICLINIC[[1, 0, 2]], {"charge": 2}),
     "twisted cell with cores": ("CH", _PAIR, 0.9 * TRICLINIC, {"twist": (0.4, -0.2, 0.1)}),
 }
+OPEN_CELLS = {
+    "slab with cores": ("CH", _PAIR, TRICLINIC * [[1], [0], [1]], {"twist": (0.4, 0, 0.1)}),
+    "wire": ("H4", _FOUR, TRICLINIC * [[0], [1], [0]], {}),
+}
+CASES |= OPEN_CELLS
+CASES["two twists"] = ("CH", _PAIR, TRICLINIC, {"twist": (0.25, 0.1, -0.3), "twist_down": (0, 0.4, 0.2)})
 _PER_ATOM, _TUNED = {"jastrow_per_atom": True}, {"optimize_basis": True}
 _SLATER = {"basis": {"H": "slater-dz", "O": "slater 1s:2.3 2s:1.8 3s:3.2 2p:1.8 2p:3.2 3d:2.3"}}
 # Tight enough for the twin's sum over images.
@@ -117,6 +121,9 @@ class Probe:
         n = system.mol.nao
         coefficients = rng.normal(size=(n, n)) + (1j * rng.normal(size=(n, n)) if any(twist) else 0)
         orbitals = Orbitals(twist, 1.0, MeanField(coefficients, np.arange(n, dtype=float), np.eye(n), 0.0, 0))
+        if system.is_unrestricted:
+            down = dataclasses.replace(orbitals.mean_field, orbitals=coefficients[::-1])
+            orbitals = Orbitals(twist, 1.0, MeanField.joined([orbitals.mean_field, down]))
         if ansatz := self.settings.get("ansatz"):
             orbitals = orbitals.with_form(
                 random_form(ansatz, n, (system.n_up, system.n_down), any(twist), rng)
@@ -173,10 +180,7 @@ class Probe:
         return self.parameters.orbitals[0].mean_field.orbitals
 
     def system(self):
-        periodic = self.cell is not None
-        atoms = Atoms(
-            self.symbols, self.positions * Bohr, cell=self.cell * Bohr if periodic else None, pbc=periodic
-        )
+        atoms = as_atoms(self.symbols, self.positions, self.cell)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The cell has a charge", QMCWarning)
             return System.from_atoms(atoms, Settings.create(**self.settings))

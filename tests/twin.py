@@ -7,10 +7,11 @@ import itertools
 
 import numpy as np
 from scipy.spatial.transform import Rotation
-from scipy.special import erfc, eval_legendre
+from scipy.special import erf, erfc, eval_legendre
 
 from qmcforce.realspace.model import Model
-from qmcforce.system.twists import twist_at
+from qmcforce.structure.images import duals_of, open_directions, wrapped
+from qmcforce.system.twists import spin_kpoints, twist_at
 from qmcforce.wavefunctions.harmonics import solid_harmonics
 from tests.forms import antisymmetric
 
@@ -18,7 +19,9 @@ from tests.forms import antisymmetric
 def lattice_points(vectors, reach):
     if vectors is None:
         return np.zeros((1, 3))
-    limits = np.ceil(reach * np.linalg.norm(np.linalg.inv(vectors), axis=0) + 0.5).astype(int)
+    limits = np.ceil(reach * np.linalg.norm(duals_of(vectors), axis=1) + 0.5).astype(int) * vectors.any(
+        axis=1
+    )
     return np.array(list(itertools.product(*(range(-n, n + 1) for n in limits)))) @ vectors
 
 
@@ -41,11 +44,38 @@ def ewald(cell, positions, charges):
     )
 
 
+def slab_sum(cell, positions, charges):
+    """Parry's sum for neutral charges (Surf. Sci. 49, 433, 1975)."""
+    area = np.linalg.norm(np.cross(*cell[cell.any(axis=1)]))
+    kappa, d = 2 / np.sqrt(area), wrapped(positions[:, None] - positions, cell)
+    r = np.linalg.norm(d[:, :, None] + lattice_points(cell, 6 / kappa), axis=-1)
+    r[r < 1e-10] = np.inf
+    z, waves = d @ open_directions(cell).sum(axis=0), lattice_points(2 * np.pi * duals_of(cell), 12 * kappa)
+    pairs = (erfc(kappa * r) / r).sum(axis=2) - 2 * kappa / np.sqrt(np.pi) * np.eye(len(charges))
+    pairs -= 2 / area * (np.pi * z * erf(kappa * z) + np.sqrt(np.pi) / kappa * np.exp(-((kappa * z) ** 2)))
+    for wave in waves[waves.any(axis=1)]:
+        g = np.linalg.norm(wave)
+        both = sum(np.exp(sign * g * z) * erfc(g / (2 * kappa) + sign * kappa * z) for sign in (1, -1))
+        pairs += np.pi / (area * g) * np.cos(d @ wave) * both
+    return charges @ pairs @ charges / 2
+
+
+def wire_sum(cell, positions, charges):
+    """Plain sums over neutral cells, whose remainder goes as 1/n²."""
+
+    def up_to(n):
+        images = np.outer(np.arange(-n, n + 1), cell.sum(axis=0))
+        r = np.linalg.norm(wrapped(positions[:, None] - positions, cell)[:, :, None] + images, axis=-1)
+        return charges @ (1 / np.where(r > 1e-10, r, np.inf)).sum(axis=2) @ charges / 2
+
+    return (9 * up_to(3001) - up_to(1000)) / 8
+
+
 class Twin:
     def __init__(self, system, parameters):
         self.system, self.jastrow, self.backflow = system, parameters.jastrow, parameters.backflow
         (orbitals,) = parameters.orbitals
-        self.kpoint = twist_at(system, orbitals.twist).kpoint
+        self.kpoint, self.down_kpoint = spin_kpoints(system, twist_at(system, orbitals.twist).kpoint)
         self.orbitals = orbitals.mean_field.orbitals
         self.form = orbitals.form_or_default(system.n_up, system.n_down)
         self.is_down = np.arange(system.n_electrons) >= system.n_up
@@ -84,22 +114,20 @@ class Twin:
 
     def images(self, displacements):
         """(..., images, 3)."""
-        if self.system.periodic:
-            lattice = self.system.lattice
-            displacements = displacements - np.rint(displacements @ np.linalg.inv(lattice)) @ lattice
-        return displacements[..., None, :] - self.translations
+        return wrapped(displacements, self.system.lattice)[..., None, :] - self.translations
 
-    def basis(self, points):
+    def basis(self, points, kpoint=None):
         if self.atom_bases:
             return self.own_basis(points)
         mol = self.system.mol
         if not self.system.periodic:
             return mol.eval_gto("GTOval", points)
-        shifts = np.floor(points @ np.linalg.inv(self.system.lattice)) @ self.system.lattice
+        shifts = np.floor(points @ duals_of(self.system.lattice).T) @ self.system.lattice
+        kpoint = self.kpoint if kpoint is None else kpoint
         values = mol.pbc_eval_gto(
-            "GTOval", points - shifts, kpt=self.kpoint, Ls=self.far_translations(), cutoff=1e-20
+            "GTOval", points - shifts, kpt=kpoint, Ls=self.far_translations(), cutoff=1e-20
         )
-        return values * np.exp(1j * shifts @ self.kpoint)[:, None]
+        return values * np.exp(1j * shifts @ kpoint)[:, None]
 
     def far_translations(self):
         translations = lattice_points(self.system.lattice, 20)
@@ -128,7 +156,8 @@ class Twin:
 
     def phi_and_node_proximity(self, electrons):
         values = self.basis(electrons + self.shifts(electrons)) @ self.orbitals
-        return antisymmetric(self.form, values[~self.is_down], values[self.is_down])
+        down = self.basis(electrons, self.down_kpoint) @ self.orbitals if self.system.twist_down else values
+        return antisymmetric(self.form, values[~self.is_down], down[self.is_down])
 
     def psi(self, electrons):
         return self.phi_and_node_proximity(electrons)[0] * np.exp(self.jastrow_exponent(electrons))
@@ -164,7 +193,7 @@ class Twin:
                     total += (pairs * products * jastrow.coefficients[slot + opposite]).sum()
                     slot += 2
         for indices, group in zip(jastrow.wave_indices, jastrow.wave_groups, strict=True):
-            wavevector = 2 * np.pi * np.linalg.solve(system.cell, indices)
+            wavevector = 2 * np.pi * indices @ duals_of(system.cell)
             own = jastrow.coefficients[slot + 3 * group :]
             total += (pairs * own[opposite] * np.cos((electrons[:, None] - electrons) @ wavevector)).sum()
             total += (
@@ -224,7 +253,9 @@ class Twin:
         positions = np.vstack([electrons, self.system.positions])
         charges = np.append(-np.ones(len(electrons)), self.system.charges)
         if self.system.periodic:
-            return ewald(self.system.lattice, positions, charges)
+            return (wire_sum, slab_sum, ewald)[self.system.dimensions - 1](
+                self.system.lattice, positions, charges
+            )
         pairs = itertools.combinations(range(len(charges)), 2)
         return sum(charges[a] * charges[b] / np.linalg.norm(positions[a] - positions[b]) for a, b in pairs)
 

@@ -21,6 +21,7 @@ from qmcforce.system import System
 from qmcforce.system.twists import spin_kpoints
 
 _SMALLEST_OVERLAP_EIGENVALUE = 1e-7
+_NEARLY_SHORTEST = 1.1
 # For as long as a geometry is in use, since its response needs the same tables as its solution did.
 _LATEST: weakref.WeakKeyDictionary[System, list[PeriodicDft]] = weakref.WeakKeyDictionary()
 
@@ -54,8 +55,7 @@ def check_mean_field(system: System, functional: str) -> None:
 
 def mesh_memory(system: System, kpoint: np.ndarray) -> float:
     """In bytes, of the built-in mean field at one twist."""
-    assert system.lattice is not None
-    return memory_on(mesh_for(system.mol, system.lattice), system.mol, _distinct(system, kpoint))
+    return memory_on(mesh_for(system.mol, _mesh_lattice(system)), system.mol, _distinct(system, kpoint))
 
 
 def hamiltonians_of(
@@ -86,7 +86,7 @@ def hamiltonians_of(
             "The mean field's mesh",
             "use a smaller cell, less vacuum, or a softer basis",
         )
-        potential = potential or MeshPotential(_moved(system, shifts), system.lattice, functional)
+        potential = potential or MeshPotential(_moved(system, shifts), _mesh_lattice(system), functional)
         models = [PeriodicDft(potential, own, spins, team) for own in kpoints]
     _LATEST[system] = models
     return list(zip(models, phases, strict=True))
@@ -110,6 +110,13 @@ def orthonormal_bases(overlaps: list[np.ndarray], dropped: int | None) -> list[n
             f"{least:.1e}): start afresh here, or choose a less diffuse basis"
         )
     return [directions[:, dropped:] / np.sqrt(sizes[dropped:]) for sizes, directions in spectra]
+
+
+def _mesh_lattice(system: System) -> np.ndarray:
+    """The user's vectors if they are about the shortest, since the least strain can change which those are."""
+    assert system.cell is not None and system.lattice is not None
+    own, least = (np.sum(vectors**2) for vectors in (system.cell, system.lattice))
+    return system.cell if own < _NEARLY_SHORTEST * least else system.lattice
 
 
 def _distinct(system: System, kpoint: np.ndarray) -> list[np.ndarray]:

@@ -14,12 +14,12 @@ from qmcforce.realspace.vmc.energy import EnergySums, slope_columns
 from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.forms.conversion import Target, convert
 from tests.forms import normal
-from tests.probes import CASES, OTHER_FORMS, Probe, assert_close, derivative
+from tests.probes import CASES, OPEN_CELLS, OTHER_FORMS, Probe, assert_close, derivative
 
 CELLS = [
     name
     for name, case in CASES.items()
-    if case[2] is not None and not name.startswith(("cell,", "twisted cell, tuned"))
+    if case[2] is not None and not name.startswith(("cell,", "twisted cell, tuned", *OPEN_CELLS))
 ]
 _SOME_BACKFLOW = ["one core only, backflow", "twisted cell with cores, backflow"]
 WITH_JASTROW = [name for name in CASES if not name.startswith("bare")]
@@ -69,6 +69,16 @@ def test_adjoints_by_positions(name, particles):
     )
 
 
+@pytest.mark.parametrize("name", OPEN_CELLS)
+def test_adjoints_by_a_strain_in_the_periodic_directions(name):
+    probe = Probe.named(name)
+    within, strain = np.linalg.pinv(probe.cell) @ probe.cell, np.random.default_rng(2).normal(size=(3, 3))
+    strain = within @ (strain + strain.T) @ within / 4
+    energy, log = strain[[0, 1, 2, 1, 0, 0], [0, 1, 2, 2, 2, 1]] @ probe.run().batch.slopes[0, :, -6:]
+    assert_close(energy, derivative(lambda h: probe.strained(h * strain).energies()))
+    assert_close(log, derivative(lambda h: probe.strained(h * strain).log_psi()))
+
+
 @pytest.mark.parametrize("name", WITH_JASTROW)
 def test_adjoints_by_jastrow_coefficients(name):
     probe = Probe.named(name)
@@ -86,6 +96,7 @@ def test_adjoints_by_jastrow_coefficients(name):
         "radical with p projector",
         "Cartesian g shells",
         "twisted cell",
+        "two twists",
         *OTHER_FORMS,
         *_SOME_BACKFLOW,
     ],
