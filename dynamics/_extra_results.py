@@ -9,7 +9,14 @@ SYSTEMATIC = ("finite_size_energy_systematic", "finite_size_pressure_systematic"
 TWIST_CORRECTIONS = ("twist_correction_energy", "twist_correction_stress")
 TWIST_FORCES = "twist_correction_forces"
 # These describe the electrons, and are no part of the nuclei's energy.
-_GAPS = ("fundamental_gap", "electron_addition_energy", "electron_removal_energy", "finite_size_gap")
+_GAPS = (
+    "fundamental_gap",
+    "electron_addition_energy",
+    "electron_removal_energy",
+    "finite_size_gap",
+    "optical_gap",
+    "excitation_energy",
+)
 LEVELS = (*_GAPS, "finite_size_gap_systematic", "fermi_level")
 LEVEL_ERRORS = tuple(f"{name}_error" for name in _GAPS)
 # One count for each twist. Symmetry decides how many twists there are, so that can change with the geometry.

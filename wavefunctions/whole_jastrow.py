@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from qmcforce.kernels.compiling import inlined, kernel
-from qmcforce.kernels.lanes import Array, Real, Vector, splat
+from qmcforce.kernels.lanes import Array, Real, Vector, splat, vector
 from qmcforce.wavefunctions.adjoint import Adjoint
 from qmcforce.wavefunctions.jastrow.collective import (
     CollectiveAdjoint,
@@ -12,6 +12,7 @@ from qmcforce.wavefunctions.jastrow.collective import (
     collective_laplacian,
     fill_field,
 )
+from qmcforce.wavefunctions.jastrow.features import feature_values
 from qmcforce.wavefunctions.jastrow.radial import radial_at, radial_kinetic_adjoint, radial_laplacian
 from qmcforce.wavefunctions.trial import Jastrow, Trial, Walkers
 
@@ -65,3 +66,13 @@ def move_in_jastrow(trial: Trial, walkers: Walkers, i: int, position: Vector, fe
         change += state.fields[i, a] * (features[a] - state.values[i, a])
     place(trial, walkers, i, position, features)
     return change
+
+
+@inlined
+def drain_jastrow(trial: Trial, walkers: Walkers) -> Real:
+    """ΔJ = J(r_1, …, r_N) − J(0, …, 0). The electrons are left at the origin."""
+    origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0, walkers.values)
+    feature_values(trial.jastrow.features, walkers.scratch, origin, features)
+    for i in range(len(walkers.values)):
+        total -= move_in_jastrow(trial, walkers, i, origin, features)
+    return total

@@ -41,6 +41,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         )
     parser.add_argument("--observables", action="store_true", help="compile for `qmcforce observe` too")
     parser.add_argument("--backflow", action="store_true", help="compile for backflow instead")
+    parser.add_argument(
+        "--splines", action="store_true", help="compile for splines too, which LRDMC and DMC of crystals use"
+    )
+    parser.add_argument("--excited", action="store_true", help="compile for a molecule's excited states too")
 
 
 def execute(arguments: argparse.Namespace) -> int:
@@ -70,6 +74,10 @@ def execute(arguments: argparse.Namespace) -> int:
             precision=precision,
             backflow=arguments.backflow,
         )
+        if arguments.splines and form == "sd":
+            compile_variant(numbers, method=_METHODS[method], precision=precision, splines=True)
+        if arguments.excited and (numbers, precision) == ("real", "double"):
+            compile_excited_states(_METHODS[method])
         print(f"{time.monotonic() - started:.0f} s", flush=True)
     print(f"The machine code is in {cache_directory()}, and serves this kind of processor.")
     return 0
@@ -91,6 +99,19 @@ def compile_orbital_method(method: str) -> None:
             QMC(method=method, basis="sto-3g", samples=16, seed=1, threads=1, **settings).get_forces(
                 molecule("H2")
             )
+
+
+def compile_excited_states(method: str) -> None:
+    from ase.build import molecule
+
+    from qmcforce.calculators import QMC
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", QMCWarning)  # of so few samples
+        calculator = QMC(
+            state=1, method=method, basis="6-31g", optimize="none", samples=64, seed=1, threads=1
+        )
+        calculator.get_forces(molecule("H2"))
 
 
 def compile_variant(numbers: str, observables: bool = False, **settings: Any) -> None:

@@ -47,6 +47,8 @@ def results_table(
             left_columns=(0, 2, 4),
         ),
     ]
+    if "overlaps" in results:
+        sections.append(_lower_states(results))
     if "forces" in results:
         sections.append(_forces(atoms, results))
     if "stress" in results:
@@ -114,6 +116,8 @@ def _energy_rows(results: Mapping[str, Any]) -> list[list[str]]:
                 row("  corrected", results[name] + shift, math.hypot(results[f"{name}_error"], doubt))
             )
     for label, name in (
+        ("Excitation energy", "excitation_energy"),
+        ("Optical gap", "optical_gap"),
         ("Free energy", "free_energy"),
         ("From the densities", "density_energy"),
         ("Shift", "shift"),
@@ -154,6 +158,18 @@ def _size_correction(results: Mapping[str, Any], name: str) -> tuple[float, floa
     """With its two errors together. Older files have neither."""
     errors = (results.get(f"finite_size_{name}_{kind}", 0.0) for kind in ("error", "systematic"))
     return results[f"finite_size_{name}"], math.hypot(*errors)
+
+
+def _lower_states(results: Mapping[str, Any]) -> list[str]:
+    rows = [["", "State", "Energy (eV)", "Overlap", "Transition dipole (e Ang): x", "y", "z"]]
+    for n in range(len(results["overlaps"])):
+        own = (
+            (results[name][n], results[f"{name}_error"][n])
+            for name in ("state_energies", "overlaps", "transition_dipoles")
+        )
+        rows.append(["", str(n), *(entry for pair in own for entry in with_errors(*map(np.ravel, pair)))])
+    doubts = results["state_approximation"]
+    return ["The states below", *aligned(rows), *([f"  This state is in doubt: {doubts}"] if doubts else [])]
 
 
 def _forces(atoms: Atoms, results: Mapping[str, Any]) -> list[str]:

@@ -113,7 +113,7 @@ def orthonormal_bases(overlaps: list[np.ndarray], dropped: int | None) -> list[n
 
 
 def _mesh_lattice(system: System) -> np.ndarray:
-    """The user's vectors if they are about the shortest, since the least strain can change which those are."""
+    """The user's vectors if they are about the shortest, since any strain can change which those are."""
     assert system.cell is not None and system.lattice is not None
     own, least = (np.sum(vectors**2) for vectors in (system.cell, system.lattice))
     return system.cell if own < _NEARLY_SHORTEST * least else system.lattice

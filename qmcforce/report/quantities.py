@@ -59,6 +59,8 @@ _GAP = {
     "corrected_gap": ("With the finite-size correction", "eV"),
     "electron_addition_energy": ("Energy of adding an electron", "eV"),
     "electron_removal_energy": ("Energy of removing an electron", "eV"),
+    "optical_gap": ("Optical gap", "eV"),
+    "excitation_energy": ("Excitation energy", "eV"),
 }
 _SCALES = {"meV": 1e-3, "GPa": units.GPa}
 

@@ -16,8 +16,15 @@ def check_combination(settings: Any) -> None:
         raise InputError(f"optimize_basis needs optimize='all', not {settings.optimize!r}")
     if settings.method == "dmqmc" and settings.electronic_temperature_K is None:
         raise InputError("method='dmqmc' needs an electronic_temperature_K")
-    if settings.method != "afqmc" and (settings.active_space or settings.trial == "casscf"):
-        raise InputError(f"A CASSCF trial state is for AFQMC; method={settings.method!r} has no use for it")
+    if (
+        settings.method != "afqmc"
+        and not settings.state
+        and (settings.active_space or settings.trial == "casscf")
+    ):
+        raise InputError(
+            f"A CASSCF trial state is for AFQMC, or a state above 0; method={settings.method!r} has no use "
+            "for it"
+        )
     if settings.method in ("fciqmc", "ccmc", "dmqmc", "fci") and settings.precision:
         raise InputError(f"method={settings.method!r} has no use for precision: it is always double")
     if settings.trial == "casscf" and settings.active_space is None:
@@ -51,7 +58,49 @@ def check_combination(settings: Any) -> None:
         )
     if settings.optimize == "jastrow" and not settings.jastrow:
         raise InputError("optimize='jastrow' has nothing to optimise with jastrow=False; use 'none' or 'all'")
+    if settings.target_gap_error != type(settings).target_gap_error and not (
+        settings.measure_gap or settings.promotion
+    ):
+        raise InputError(
+            "target_gap_error belongs to measure_gap=True or a promotion, and has no use without"
+        )
+    if settings.promotion and (
+        settings.optimize == "all" or settings.optimize_basis or settings.ansatz != "sd"
+    ):
+        raise InputError(
+            "promotion moves an electron in the mean field's own determinant, so it needs ansatz='sd', and "
+            "optimize='jastrow' or 'none'"
+        )
+    if settings.promotion and settings.backflow:
+        raise InputError("promotion makes a sum of two determinants, and backflow is for one")
     _check_spins(settings)
+    if settings.state:
+        _check_state(settings)
+
+
+def _check_state(settings: Any) -> None:
+    reasons = {
+        f"ansatz={settings.ansatz!r}": settings.ansatz not in ("sd", "multideterminant"),
+        "backflow": settings.backflow,
+        "optimize_basis": settings.optimize_basis,
+        "precision='single'": settings.precision == "single",
+        "optimizer='linear'": settings.optimizer != "sr",
+    }
+    if culprit := next((name for name, applies in reasons.items() if applies), ""):
+        raise InputError(
+            f"state={settings.state} is a sum of determinants that is optimised under a penalty, "
+            f"which {culprit} cannot serve"
+        )
+    if settings.optimize == "jastrow":
+        raise InputError(
+            f"state={settings.state} needs optimize='all' or 'none': a Jastrow factor alone cannot keep the "
+            "states apart"
+        )
+    if settings.method == "reptation" or settings.estimator == "unbiased":
+        raise InputError(
+            f"state={settings.state} has no unbiased projected forces, which would need the response of all "
+            "states' parameters: use method='lrdmc' or 'dmc' with their usual force_estimator"
+        )
 
 
 def needs_shared_orbitals(settings: Any) -> str:
@@ -59,6 +108,8 @@ def needs_shared_orbitals(settings: Any) -> str:
     culprits = {
         f"ansatz={settings.ansatz!r}": settings.ansatz != "sd",
         "measure_gap": settings.measure_gap,
+        "promotion": settings.promotion,
+        f"state={settings.state}": settings.state,
         "twist_ensemble='grand-canonical'": settings.is_grand_canonical,
         "twist_correction": settings.twist_correction,
     }

@@ -46,6 +46,7 @@ _walking = partial(
     page="how-to/determinants",
 )
 _twists = partial(setting, section="Twists and the gap", family=REAL_SPACE, page="how-to/cells")
+_excited = partial(setting, section="Excited states", family=REAL_SPACE, page="how-to/excited-states")
 _running = partial(setting, section="Running")
 
 
@@ -98,6 +99,21 @@ class Settings:
         automatic="if a cell has moments, or a molecule has opposite ones",
         family=REAL_SPACE,
         page="how-to/magnets",
+    )
+    state: int = _excited(
+        0,
+        integer(least=0, most=12),
+        "which state of a molecule, among those of its spin, counted from the lowest",
+        "All below it are optimised too. The automatic basis then has diffuse functions.",
+        effect="wavefunction",
+    )
+    promotion: tuple[int, int] | None = _excited(
+        None,
+        values.PROMOTION,
+        "also find a cell's optical gap, by promoting an electron between two bands",
+        "They are counted down from the highest filled one and up from the lowest empty one, so `0 0` are "
+        "those.",
+        effect="result",
     )
     ansatz: str = _form(
         "sd",
@@ -284,10 +300,9 @@ class Settings:
     target_gap_error: float = _twists(
         0.3,
         POSITIVE,
-        "sample until the standard error of that gap is below it, in eV",
+        "sample until the standard error of that gap, or of the optical one, is below it, in eV",
         effect="noise",
         placeholder="EV",
-        needs=("measure_gap", True),
     )
     lattice_spacing_bohr: tuple[float, ...] | None = _projection(
         None,
@@ -359,10 +374,12 @@ class Settings:
         needs=("method", "afqmc", "fciqmc", "ccmc"),
         automatic="casscf if there is an active_space, else rhf for a closed shell and uhf for an open one",
     )
-    active_space: tuple[int, int] | None = _afqmc(
+    active_space: tuple[int, int] | None = _orbitals(
         None,
         values.ACTIVE_SPACE,
         "the numbers of electrons and of orbitals in a CASSCF trial state",
+        "It is for AFQMC, and for the start of an excited `state`, which otherwise chooses its own.",
+        family="",
         needs=("trial", "casscf", None),
     )
     constraint: str = _afqmc(

@@ -197,6 +197,13 @@ def _active_space(name: str, value: Any) -> tuple[int, ...]:
     return tuple(_integer(f"each number in {name}", count, least=1) for count in value)
 
 
+def _promotion(name: str, value: Any) -> tuple[int, ...]:
+    value = _plain(value)
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise _refusal(name, "two whole numbers, which count bands away from the gap, such as (0, 0)", value)
+    return tuple(_integer(f"each number in {name}", count, least=0) for count in value)
+
+
 def _small(name: str, value: Any) -> float:
     if not 1e-12 <= (number := _positive(name, value)) <= 1e-2:
         raise _refusal(name, "between 1e-12 and 0.01", value)
@@ -224,4 +231,5 @@ TWIST = Kind(_twist, "twist")
 TWIST_DOWN = Kind(partial(_twist, names=("opposite",)), "twist")
 TWIST_GRID = Kind(_twist_grid, "numbers")
 ACTIVE_SPACE = Kind(_active_space, "numbers")
+PROMOTION = Kind(_promotion, "numbers")
 STEP_SIZES = Kind(_step_sizes, "numbers")

@@ -15,6 +15,7 @@ from qmcforce.system.solid_sets import SOLID_PREFIX, for_solid
 
 CARTESIAN_SUFFIX = ":cartesian"
 DENSE_BASIS = "dense-dz"
+DIFFUSE_PREFIX = "diffuse-"
 HIGHEST_ANGULAR_MOMENTUM = 4
 
 # In PySCF's format: [l, [exponent, coefficient], ...]. See docs/theory/mean-field.md for how it was chosen.
@@ -22,6 +23,7 @@ _DENSE_SHELLS = {
     "H": [[0, [8.0, 0.149], [1.8, 0.585], [0.6, 1.0]], [0, [0.2, 1.0]], [1, [1.0, 1.0]]],
     "He": [[0, [30.0, 0.0705], [5.5, 0.363], [1.3, 1.0]], [0, [0.32, 1.0]], [1, [1.275, 1.0]]],
 }
+_DIFFUSE_RATIO = 3.5
 _VALENCE_ONLY_PREFIXES = ("ccecp", "bfd", "gth")
 _LAST_ELEMENT_A_FAMILY_MAY_OMIT = atomic_numbers["Kr"]
 
@@ -55,6 +57,7 @@ def choose_basis_sets(
     ecp: Mapping[str, str],
     periodic: bool,
     for_solids: bool = True,
+    excited: bool = False,
 ) -> dict[str, str]:
     """Name the basis of each element. Names keep any ":cartesian", and Slater-type ones are spelled out."""
     names = {
@@ -75,6 +78,8 @@ def choose_basis_sets(
             is_solid = periodic and for_solids
             if dense or (is_solid and element in _DENSE_SHELLS and element not in ecp):
                 name = DENSE_BASIS
+            elif excited and not periodic:
+                name = _for_excited_states(element, ecp.get(element), set(elements) <= set(_DENSE_SHELLS))
             else:
                 name = SOLID_PREFIX * is_solid + _matching_double_zeta(element, ecp.get(element))
         if not is_slater(name):
@@ -118,12 +123,25 @@ def load_basis(name: str, element: str) -> list:
         return _DENSE_SHELLS.get(element, [])
     if name.lower().startswith(SOLID_PREFIX):
         return for_solid(load_basis(name[len(SOLID_PREFIX) :], element), element)
+    if name.lower().startswith(DIFFUSE_PREFIX):
+        return with_diffuse(load_basis(name[len(DIFFUSE_PREFIX) :], element))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             return gto.format_basis({element: name})[element]
         except (RuntimeError, LookupError, ValueError, OSError, AssertionError):
             return []
+
+
+def with_diffuse(shells: list) -> list:
+    """With an s and a p function that are wider than any it has."""
+    added = []
+    for l in (0, 1):
+        exponents = [
+            row[0] for shell in shells if shell[0] == l for row in shell[1:] if isinstance(row, list)
+        ]
+        added += [[l, [min(exponents) / _DIFFUSE_RATIO, 1.0]]] if exponents else []
+    return sorted([*shells, *added], key=lambda shell: shell[0])
 
 
 @cache
@@ -192,7 +210,7 @@ def _check_basis(name: str, element: str, ecp: str | None) -> None:
 
 
 def _family(name: str) -> str:
-    return _squashed(name).removeprefix("solid").removeprefix("unc").partition("@")[0]
+    return _squashed(name).removeprefix("diffuse").removeprefix("solid").removeprefix("unc").partition("@")[0]
 
 
 def _intended_core(name: str, element: str) -> int | None:
@@ -233,6 +251,15 @@ def _matching_double_zeta(element: str, ecp: str | None) -> str:
             return name
     treatment = f"the pseudopotential '{ecp}'" if ecp else "all electrons"
     raise InputError(f"There is no automatic basis for {element} with {treatment}: name one with basis=")
+
+
+def _for_excited_states(element: str, ecp: str | None, is_light: bool) -> str:
+    """All excited states of hydrogen and helium alone are wide ones, and such molecules are cheap."""
+    usual = _matching_double_zeta(element, ecp)
+    augmented = usual.replace("cc-pv", "aug-cc-pv")
+    if augmented == usual or not load_basis(augmented, element):
+        return DIFFUSE_PREFIX + usual
+    return DIFFUSE_PREFIX + augmented.replace("dz", "tz") if is_light else augmented
 
 
 def _without_suffix(name: str) -> str:

@@ -72,7 +72,7 @@ class System:
         if imported is None:
             ecp = basis_sets.choose_pseudopotentials(settings.ecp, elements)
             basis = basis_sets.choose_basis_sets(
-                settings.basis, elements, ecp, cell is not None, not as_formerly
+                settings.basis, elements, ecp, cell is not None, not as_formerly, settings.state > 0
             )
         else:
             imported.check_names(settings)

@@ -40,7 +40,7 @@ def stretched_chain(**settings):
 
 def test_a_bare_slab_has_the_hartree_fock_energy_and_slopes_of_its_orbitals():
     atoms, twist, settings = sheet(), (0.25, 0.1, 0), {"basis": "sto-3g", "mean_field": "pbe"}
-    results = evaluate(atoms, twist=twist, samples=400_000, **BARE, **settings)
+    results = evaluate(atoms, twist=twist, samples=800_000, **BARE, **settings)
     exact = hartree_fock_energy(*solved(atoms, twist, **settings), 120) * Hartree
     assert abs(results["energy"] - exact) < 4 * results["energy_error"] < 0.6
     assert not results["stress"][2:5].any()
@@ -63,7 +63,7 @@ def test_the_users_vacuum_changes_only_the_volume_behind_the_stress():
 
 def test_an_antiferromagnetic_chain_starts_from_its_moments_and_is_lower():
     ordered, restricted = (
-        stretched_chain(samples=8192, optimize="jastrow", unrestricted=own) for own in (None, False)
+        stretched_chain(samples=80_000, optimize="jastrow", unrestricted=own) for own in (None, False)
     )
     gain = restricted.get_potential_energy() - ordered.get_potential_energy()
     assert gain > 4 * np.hypot(*(own.calc.results["energy_error"] for own in (ordered, restricted)))
@@ -113,7 +113,7 @@ def test_a_wire_of_distant_molecules_projects_to_their_exact_energy(method):
 
 def test_a_wire_relaxes_with_its_cell_and_has_no_mode_for_turning():
     atoms = Atoms("H2", [[0, 3, 3], [0.7, 3.2, 3]], cell=[2.1, 6, 6], pbc=(True, False, False))
-    atoms.calc = QMC(optimize="none", samples=2048, seed=1)
+    atoms.calc = QMC(twist=(0.25, 0, 0), optimize="none", samples=2048, seed=1)
     NoisyRelax(FrechetCellFilter(atoms)).run(fmax=0.01, steps=4)
     assert atoms.cell[0, 0] > 2.15
     np.testing.assert_allclose(atoms.cell[1:], [[0, 6, 0], [0, 0, 6]], atol=1e-9)
@@ -145,7 +145,8 @@ def test_dynamics_of_a_magnetic_slab_resumes_exactly(tmp_path):
     atoms.positions[1], atoms.cell[:2] = [1.9, 1.7, 4.1], 1.7 * atoms.cell[:2]
     atoms.set_initial_magnetic_moments([1, -1])
     ase.io.write(tmp_path / "slab.xyz", atoms)
-    options = "--temperature 300 --twist 0.25 0 0 --reference lda --qmc-every 2 --samples 256 --optimize none --seed 1"
+    options = "--temperature 300 --twist 0.25 0 0 --reference lda --qmc-every 2"
+    options += " --samples 256 --optimize none --seed 1"
     for name, lengths in (("whole", [4]), ("parts", [2, 4])):
         for steps in lengths:
             line = (
@@ -163,13 +164,13 @@ from qmcforce.calculators import QMC
 from qmcforce.runtime.parallel import world
 from support import solids
 
-found = []
+found, settings = [], {"optimize": "none", "samples": 512, "seed": 1, "threads": 1}
 for rattle in (0, 0.05):
     atoms = solids.lithium_hydride().repeat((3, 2, 1))
     atoms.rattle(rattle, seed=1)
-    atoms.calc = QMC(twist=(0.25, 0.1, -0.3), unrestricted=True, optimize="none", samples=512, seed=1, threads=1)
-    reference = atoms.calc._lda_reference(atoms)
-    found.append([atoms.get_forces().tolist(), atoms.calc.results["forces_error"].tolist(), reference.get_forces(atoms).tolist()])
+    atoms.calc = QMC(twist=(0.25, 0.1, -0.3), unrestricted=True, **settings)
+    forces, lda = atoms.get_forces(), atoms.calc._lda_reference(atoms).get_forces(atoms)
+    found.append([own.tolist() for own in (forces, atoms.calc.results["forces_error"], lda)])
     assert atoms.calc.results["forces_approximation"] == ""
 everyone = world().gather(found)
 if world().is_root:
@@ -222,7 +223,7 @@ def test_which_moments_give_each_spin_its_own_orbitals():
         (molecule("H2"), {"twist_down": "opposite"}, "this is a molecule"),
         (solids.diamond(), {"twist_down": "opposite", "ansatz": "agp"}, "needs them to be shared"),
         (solids.diamond(), {"twist_down": (0, 0, 0.1), "twists": (2, 2, 2)}, "only be 'opposite'"),
-        (solids.diamond(), {"splines": True, "optimize": "all"}, "stay as they are"),
+        (solids.diamond(), {"splines": True, "backflow": True}, "without backflow"),
         (solids.diamond(6), {}, r"needs at least \d+.* GB of memory"),
     ],
 )

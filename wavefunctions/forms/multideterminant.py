@@ -36,6 +36,8 @@ class Multideterminant:
     up: np.ndarray  # (determinants, up electrons) the orbitals of each, in the order of its columns
     down: np.ndarray
     coefficients: np.ndarray
+    # (determinants, functions) orthonormal sums of one total spin, within which the coefficients stay.
+    spin_functions: np.ndarray | None = None
 
     @property
     def electrons(self) -> tuple[int, int]:
@@ -105,7 +107,10 @@ class Multideterminant:
     def carried(
         self, old_levels: np.ndarray, new_levels: np.ndarray, transport: np.ndarray
     ) -> Multideterminant:
-        return self.rotated(carrying_rotation(self.leading_orbitals()[1], old_levels, new_levels, transport))
+        # An excited state's own determinants are no ground state of anything, but its first orbitals are.
+        is_adapted = self.spin_functions is not None
+        filled = self.orbitals[0][:, : self.down.shape[1]] if is_adapted else self.leading_orbitals()[1]
+        return self.rotated(carrying_rotation(filled, old_levels, new_levels, transport))
 
     def to_tree(self) -> dict[str, Any]:
         return {
@@ -115,11 +120,18 @@ class Multideterminant:
                 "down": self.down,
                 "coefficients": self.coefficients,
             }
+            | ({} if self.spin_functions is None else {"spin_functions": self.spin_functions})
         }
 
     @classmethod
     def from_tree(cls, tree: dict[str, Any]) -> Multideterminant:
-        return cls(from_numbered(tree["orbitals"]), tree["up"], tree["down"], tree["coefficients"])
+        return cls(
+            from_numbered(tree["orbitals"]),
+            tree["up"],
+            tree["down"],
+            tree["coefficients"],
+            tree.get("spin_functions"),
+        )
 
 
 class MultideterminantParametrisation:
@@ -159,6 +171,8 @@ class MultideterminantParametrisation:
             # Only rotations among the orbitals in use, which keep them orthonormal.
             inner = mixing[: mixing.shape[1]]
             inner[...] = (inner - inner.conj().T) / 2
+        if (allowed := self._origin.spin_functions) is not None:
+            by_coefficients = allowed @ (allowed.T @ by_coefficients)
         return as_real(by_coefficients, *mixings)
 
     def steps(self, coordinates: np.ndarray, gradients: np.ndarray) -> tuple[np.ndarray, float]:

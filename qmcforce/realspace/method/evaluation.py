@@ -5,9 +5,10 @@ from __future__ import annotations
 import contextlib
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from qmcforce.realspace.method.gap import measure_gap
 from qmcforce.realspace.method.memory import check_memory, check_memory_for_paths
 from qmcforce.realspace.method.precision import choose_precision
 from qmcforce.realspace.method.projecting import Sampling, project
+from qmcforce.realspace.method.promotion import optical_gap
 from qmcforce.realspace.method.refinements import check_refinements, refined
 from qmcforce.realspace.method.size import size_results
 from qmcforce.realspace.method.splines import uses_splines
@@ -64,6 +66,8 @@ class _Beginning(NamedTuple):
 
 class GeometryRun:
     _pool: ThreadPoolExecutor
+    _make_sampler: Callable[..., Sampler] = Sampler
+    _make_optimiser: Callable[..., Optimiser] = Optimiser
 
     def __init__(self, system: System, run: Run) -> None:
         self._system, self._run, self._settings, self._progress = system, run, run.settings, run.progress
@@ -88,6 +92,9 @@ class GeometryRun:
                 else:
                     optimum, settled = self._settle(sampler, last if carried else None, following)
                 with self._phase("sampling"):
+                    # Only now, since they would have to be made anew whenever the orbitals change.
+                    if uses_splines(system, settings, plan.twists):
+                        sampler.use_splines(run.progress.compiling)
                     sampled, extras, walkers, projected = self._sample(
                         sampler, self._goal, optimum, following.force_terms, last if carried else None
                     )
@@ -97,8 +104,7 @@ class GeometryRun:
                 results = as_results(estimate, system.volume, run.team) | extras
                 results |= plan.results(settings.compute_forces)
                 results |= size_results(sampler, estimate, plan.counts, settings.measure_gap)
-                if settings.measure_gap:
-                    results |= self._gap(sampler)
+                results |= self._gaps(sampler)
         if self._keeps_ledger:
             results["parameter_work"] = self._parameter_work * Hartree
         self._warn(settled, optimum.report, sampled, following.failure)
@@ -156,15 +162,20 @@ class GeometryRun:
         # Singular vectors can differ between processors, and all ranks must hold the same wavefunction.
         parameters = run.team.broadcast(parameters)
         model = model.in_precision(run.team.broadcast(choose_precision(system, settings, parameters)))
-        model = model.with_splines(uses_splines(system, settings, optimize))
-        sampler = Sampler(model, parameters, start.ensembles, sweeps, moving, self._pool, run.team)
+        sampler = self._make_sampler(model, parameters, start.ensembles, sweeps, moving, self._pool, run.team)
         return _Beginning(plan, sampler, optimize, carried and same_terms, overlap)
 
     def _sampler_like(
-        self, sampler: Sampler, parameters: Parameters, ensembles: Sequence[Ensemble]
+        self,
+        sampler: Sampler,
+        parameters: Parameters,
+        ensembles: Sequence[Ensemble],
+        model: Model | None = None,
     ) -> Sampler:
         (seeds,) = self._run.seeds.spawn(1)
-        return Sampler(sampler.model, parameters, ensembles, sampler.sweeps, seeds, self._pool, sampler.team)
+        return Sampler(
+            model or sampler.model, parameters, ensembles, sampler.sweeps, seeds, self._pool, sampler.team
+        )
 
     def _settle_by_pilot(self, sampler: Sampler) -> tuple[Optimum, bool]:
         """As `_settle`, but the Jastrow factor is optimised at a few twists, which hand it on with walkers.
@@ -185,9 +196,10 @@ class GeometryRun:
             settled = equilibrate(sampler, self._progress, fresh=False)
         return replace(optimum, next_parameters=sampler.parameters, best=None), settled
 
-    def _gap(self, sampler: Sampler) -> dict[str, float]:
-        def energy(parameters: Parameters, walkers: Ensemble, goal: Goal) -> Part:
-            own = self._sampler_like(sampler, parameters, [walkers])
+    def _gaps(self, sampler: Sampler) -> dict[str, float]:
+        def energy(model: Model, parameters: Parameters, walkers: Ensemble, goal: Goal) -> Part:
+            own = self._sampler_like(sampler, parameters, [walkers], model)
+            own.prepare(self._progress.compiling)
             with self._phase("gap"):
                 settled = equilibrate(own, self._progress, fresh=True)
                 sampled = self._sample(
@@ -196,8 +208,17 @@ class GeometryRun:
             self._warn(settled, OptimisationRecord(), sampled, "")
             return sampled.estimate.energy
 
-        rng = np.random.default_rng(*self._run.seeds.spawn(1))
-        return measure_gap(self._system, self._settings, sampler.parameters, sampler.ensembles, rng, energy)
+        given, results = (
+            (self._system, self._settings, sampler.parameters, sampler.ensembles),
+            dict[str, float](),
+        )
+        if self._settings.measure_gap:
+            rng = np.random.default_rng(*self._run.seeds.spawn(1))
+            results |= measure_gap(*given, rng, partial(energy, sampler.model))
+        if self._settings.promotion:
+            # A sum of determinants has no single precision.
+            results |= optical_gap(*given, partial(energy, Model(self._system)))
+        return results
 
     def _settle(
         self, sampler: Sampler, carried: Snapshot | None, following: FollowingOrbitals
@@ -208,7 +229,7 @@ class GeometryRun:
         if self._settings.optimize == "none":
             return Optimum(OptimisationRecord(), ParameterNoise(), sampler.parameters), settled
         with self._phase("optimisation"):
-            optimiser = Optimiser(
+            optimiser = self._make_optimiser(
                 sampler,
                 self._goal.loosened(energy=_TRIAL_ENERGY_SLACK) if self._schemes else self._goal,
                 self._progress,

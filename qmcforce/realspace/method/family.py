@@ -8,7 +8,9 @@ from qmcforce.meanfield.models import check_mean_field
 from qmcforce.realspace.method.ansatz import target_of
 from qmcforce.realspace.method.evaluation import GeometryRun
 from qmcforce.realspace.method.gap import check_gap
+from qmcforce.realspace.method.promotion import check_promotion
 from qmcforce.realspace.method.splines import check_splines
+from qmcforce.realspace.method.states import check_state, evaluate_states
 from qmcforce.realspace.method.twist_plan import check_twists
 from qmcforce.realspace.projection.schemes import plan_projection
 from qmcforce.realspace.state import following, importing, trexio_writer
@@ -49,11 +51,15 @@ class RealSpace(Method):
         check_twists(system, settings)
         check_gap(system, settings)
         check_splines(system, settings)
+        check_promotion(system, settings)
+        check_state(system, settings)
         if not system.imported:
             check_mean_field(system, settings.mean_field)
 
     def evaluate(self, system: System, last: Snapshot | None, run: Run) -> Outcome:
-        return GeometryRun(system, run).evaluate(last)
+        if run.settings.state:
+            return evaluate_states(system, last, run)
+        return GeometryRun(system, run).evaluate(last.lower[0] if last and last.lower else last)
 
     def load(self, tree: Tree, run: Run) -> Snapshot:
         return Snapshot.from_tree(tree, run.team, run.threads)

@@ -2,9 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from qmcforce.errors import InputError
+from qmcforce.kernels.lanes import DOUBLE
+from qmcforce.realspace.splining import spline_shape
 from qmcforce.settings import Settings
 from qmcforce.system import System
+from qmcforce.system.twists import Twist
+from qmcforce.wavefunctions.spline_tables import table_bytes
+
+_MOST_BYTES = 2**30  # on each rank, unless they are asked for
 
 
 def check_splines(system: System, settings: Settings) -> None:
@@ -12,14 +20,16 @@ def check_splines(system: System, settings: Settings) -> None:
         raise InputError(f"splines=True {obstacle}")
 
 
-def uses_splines(system: System, settings: Settings, optimize: str) -> bool:
-    """`optimize` is what this run does.
-
-    The choice is counted and not timed, so that a run repeats exactly.
-    """
+def uses_splines(system: System, settings: Settings, twists: Sequence[Twist]) -> bool:
+    """By where they have been measured to be faster. Nothing is timed, so that a run repeats exactly."""
     if settings.splines is not None:
         return settings.splines
-    return False
+    if settings.method not in ("lrdmc", "dmc") or settings.estimator == "unbiased":
+        return False
+    if not system.ecp or _obstacle(system, settings):
+        return False
+    size = table_bytes(spline_shape(system), system.n_up, any(own.kpoint.any() for own in twists), DOUBLE)
+    return len(twists) * size * (1 + (system.is_unrestricted or system.n_up != system.n_down)) < _MOST_BYTES
 
 
 def _obstacle(system: System, settings: Settings) -> str:
@@ -29,6 +39,4 @@ def _obstacle(system: System, settings: Settings) -> str:
         return "needs a pseudopotential on every atom but H and He, since core orbitals are too sharp"
     if settings.backflow or settings.ansatz != "sd":
         return "is for one determinant without backflow"
-    if settings.optimize == "all" or settings.optimize_basis:
-        return "needs orbitals that stay as they are: use optimize='jastrow'"
     return ""

@@ -27,7 +27,7 @@ def usual_optimisation(system: System, settings: Settings, start: Parameters, ca
     They are taken in a cell wherever that response is exact, unless optimised orbitals are at hand, or the
     first mean field leaves it open which orbitals to fill.
     """
-    if settings.measure_gap or settings.splines or start.orbitals[0].waves:
+    if settings.measure_gap or settings.promotion or start.orbitals[0].waves:
         return "jastrow" if settings.jastrow else "none"
     # A projected energy needs the orbitals' response, which is exact for frozen ones alone.
     frozen = replace(settings, optimize="none")
@@ -49,7 +49,7 @@ def usual_optimisation(system: System, settings: Settings, start: Parameters, ca
 def may_keep_symmetry(system: System, settings: Settings, carried: Parameters | None) -> bool:
     """Whether the wavefunction at one twist can stand for its images. Their own must be known without it."""
     if settings.optimize is None:
-        is_frozen = settings.measure_gap or _could_respond(system, settings)
+        is_frozen = settings.measure_gap or bool(settings.promotion) or _could_respond(system, settings)
     else:
         is_frozen = settings.optimize != "all" and settings.ansatz == "sd"
     return (

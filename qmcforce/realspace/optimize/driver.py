@@ -20,7 +20,7 @@ from qmcforce.estimates.estimate import Estimate
 from qmcforce.estimates.goal import Goal
 from qmcforce.realspace.optimize.basis_parametrisation import BasisParametrisation
 from qmcforce.realspace.optimize.footing import Footing
-from qmcforce.realspace.optimize.gradient import Curvature, Gradient, is_thinned, sample_gradient
+from qmcforce.realspace.optimize.gradient import Curvature, Gradient, Listener, is_thinned, sample_gradient
 from qmcforce.realspace.optimize.linear import LINEAR
 from qmcforce.realspace.optimize.parametrisation import Parametrisation, Step
 from qmcforce.realspace.optimize.reconfiguration import RECONFIGURATION
@@ -279,20 +279,12 @@ class Optimiser:
         while True:
             started = time.monotonic()
             with np.errstate(invalid="ignore", over="ignore"):
-                gradient = sample_gradient(
-                    sampler,
-                    samples,
-                    self._parametrisation.directions,
-                    bool(self._parametrisation.forms),
-                    self._goal.with_forces,
-                    self._method.needs_skewness,
-                    self._force_terms if whole_forces else (),
-                )
+                gradient, quality = self._sampled(samples, self._force_terms if whole_forces else ())
             estimate = gradient.estimate
             report.iterations += 1
             report.samples += estimate.samples
             finite = estimate.is_finite and gradient.is_finite
-            quality, recent = Quality.of(estimate), self._safeguard.recent
+            recent = self._safeguard.recent
             if finite and not self._safeguard.is_much_worse(quality, recent):
                 break
             if recent is None:
@@ -308,13 +300,27 @@ class Optimiser:
             gradient = replace(gradient, curvature=self._curvature.joined(gradient.curvature, most_steps))
         self._curvature = gradient.curvature
         self._gradient = gradient
-        step = sampler.team.broadcast(self._parametrisation.step(self._position, gradient, remembered))
+        step = sampler.team.broadcast(self._step(gradient, remembered))
         self._update_needs(estimate, step, time.monotonic() - started)
         energy, error = estimate.energy.value * Hartree, estimate.energy.error * Hartree
         self._history.append((energy, error, estimate.variance * Hartree**2))
         status = f"step {report.iterations}, {energy:.3f} ± {error:.2g} eV"
         self._progress.update(min(report.samples / (1.35 * self._wanted_samples()), 0.99), status)
         return step
+
+    def _sampled(
+        self, samples: float, force_terms: Sequence[ForceTerm], listener: Listener | None = None
+    ) -> tuple[Gradient, Quality]:
+        """This and `_step` are what changes if something else than the energy is minimised."""
+        directions, orbitals = self._parametrisation.directions, bool(self._parametrisation.forms)
+        wanted = self._goal.with_forces, self._method.needs_skewness
+        gradient = sample_gradient(
+            self._sampler, samples, directions, orbitals, *wanted, force_terms, listener
+        )
+        return gradient, Quality.of(gradient.estimate)
+
+    def _step(self, gradient: Gradient, remembered: float) -> Step:
+        return self._parametrisation.step(self._position, gradient, remembered)
 
     def _take_back(self, good: Visited) -> None:
         self._report.rejected_steps += 1

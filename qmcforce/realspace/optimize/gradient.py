@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,9 @@ from qmcforce.realspace.sampling.sampler import Sampler
 from qmcforce.realspace.vmc.tally import ForceTerm, Tally
 from qmcforce.wavefunctions.element_basis import ShellLayout
 from qmcforce.wavefunctions.trial import number_kind
+
+# Called on a worker thread with the half of the samples, the thread and the batch.
+Listener = Callable[[int, int, Batch], None]
 
 _SETTLING_SWEEPS = 8
 # Beyond this many parameters a sample's share of the matrices costs more than the sample.
@@ -96,6 +99,7 @@ def sample_gradient(
     with_forces: bool,
     with_skewness: bool = False,
     force_terms: Sequence[ForceTerm] = (),
+    listener: Listener | None = None,
 ) -> Gradient:
     """`directions` (coefficients, parameters) are the free directions of the Jastrow factor."""
     n, n_twists, team = directions.shape[1], len(sampler.ensembles), sampler.team
@@ -140,6 +144,8 @@ def sample_gradient(
         if with_skewness:
             energies = batch.energies.ravel()[::stride]
             third_moments[twist, thread] += (rows[: 2 + n] * energies) @ rows[: 2 + n].T
+        if listener:
+            listener(half, thread, batch)
         if batch.imaginary:
             add_products(half, n_twists + twist, thread, batch.weights, *batch.imaginary)
         orbital_sums[half, twist, thread] = orbital_sums.get((half, twist, thread), 0) + batch.orbital_sums

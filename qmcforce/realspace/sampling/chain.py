@@ -36,6 +36,7 @@ class Records(NamedTuple):
     bare_slopes: Array  # (samples, electrons + atoms + 2) vectors, of the local energy and with no warp
     parameter_slopes: Array  # (samples, 2, coefficients) of the local energy, and of ln|Ψ|
     density_waves: Array  # (samples, waves) Σ_i exp(iG·r_i) for the shortest G
+    positions: Array  # (samples, electrons)
     orbital_sums: np.ndarray  # (2, parameters of Φ) over all samples: see `add_derivative`
     following_sums: Array  # over all samples, if there are slopes: see `following`
 
@@ -61,6 +62,8 @@ def record(
     records.energies[s], records.node_proximity[s], records.weights[s] = energy, node_proximity, weight
     for g in range(records.density_waves.shape[1]):
         records.density_waves[s, g] = tape.coulomb.electron_density[g]
+    for i in range(records.positions.shape[1]):
+        records.positions[s, i] = particles[i]
     if records.slopes.shape[2]:
         warped_slopes(warp, particles, tape.energy, tape.log, records.slopes[s, 0], records.slopes[s, 1])
     for k in range(records.bare_slopes.shape[1]):

@@ -33,6 +33,7 @@ class Measure:
     spins_together: bool = False  # in `following_sums`
     density_waves: int = 0
     bare_slopes: bool = False
+    positions: bool = False
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Batch:
     # The imaginary parts of `energies` and `parameter_slopes`, if the coefficients can change the phase of Ψ.
     imaginary: tuple[np.ndarray, np.ndarray] | None = None
     bare_slopes: np.ndarray = field(default_factory=lambda: np.zeros(0))  # see `Records`
+    positions: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (steps, electrons, 3, walkers)
 
 
 def buffer_kind(trial: Trial) -> tuple[str, int, int]:
@@ -179,6 +181,7 @@ class Pack:
             orbital_sums=records.orbital_sums,
             following_sums=_numbers(records.following_sums),
             bare_slopes=plain(records.bare_slopes),
+            positions=plain(records.positions),
         )
         return self._completed(batch, further)
 
@@ -208,6 +211,7 @@ class Pack:
             bare_slopes=zeros("vector", steps, (self._n_electrons + self._n_atoms + 2) * measure.bare_slopes),
             parameter_slopes=zeros("real", steps, 2, len(self.tape.log.parameters) if measure.jastrow else 0),
             density_waves=zeros("complex", steps, measure.density_waves),
+            positions=zeros("vector", steps, self._n_electrons * measure.positions),
             orbital_sums=np.zeros(
                 (2 if measure.orbitals else 0, part.form.n_derivatives),
                 np.result_type(part.by_function, float),

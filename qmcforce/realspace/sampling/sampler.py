@@ -79,6 +79,11 @@ class Sampler:
                 for _ in self._rngs
             ]
 
+    def use_splines(self, announce: Callable[[], None]) -> None:
+        self.model = self.model.with_splines(True)
+        self.use(self.parameters)
+        self.prepare(announce)
+
     def prepare(self, announce: Callable[[], None]) -> None:
         for trial in {number_kind(trial): trial for trial in self.trials}.values():
             self._packs[0][buffer_kind(trial)].prepare(trial, Moves(self._squared_cores, 0.0), announce)

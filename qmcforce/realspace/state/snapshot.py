@@ -55,6 +55,9 @@ class Snapshot:
     is_sound: bool = True  # False for stored walkers that were never wrapped, and have lost their digits
     footing: Footing | None = None  # only where the optimiser has followed the nuclei
     projected: Sequence[Ensemble] = ()  # for each twist, after a projection
+    lower: Sequence[Snapshot] = ()  # if this is an excited state, those below it
+    gaps: Sequence[float] = ()  # in hartree, how far below those lie
+    stiffness: float = 1.0  # its penalties, over the usual ones for those gaps
 
     @property
     def has_imported_orbitals(self) -> bool:
@@ -152,6 +155,11 @@ class Snapshot:
         return moves - jumps, jumps
 
     def to_tree(self, team: Team) -> dict[str, Any]:
+        excited = {
+            "lower": [own.to_tree(team) for own in self.lower],
+            "gaps": np.array(self.gaps),
+            "stiffness": self.stiffness,
+        }
         return {
             "identity": self.identity,
             "mean_field": self.mean_field,
@@ -166,7 +174,7 @@ class Snapshot:
             "is_sound": self.is_sound,
             "footing": self.footing and self.footing.to_tree(),
             "projected": [ensemble.to_tree(team) for ensemble in self.projected],
-        }
+        } | (excited if self.lower else {})
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any], team: Team, threads: int) -> Snapshot:
@@ -185,4 +193,7 @@ class Snapshot:
             and all((np.abs(stored["electrons"]) < _RUNAWAY).all() for stored in tree["ensembles"]),
             footing=Footing.from_tree(tree["footing"]) if tree.get("footing") else None,
             projected=[Ensemble.from_tree(stored, team, threads) for stored in tree.get("projected", ())],
+            lower=[cls.from_tree(stored, team, threads) for stored in tree.get("lower", ())],
+            gaps=tuple(map(float, tree.get("gaps", ()))),
+            stiffness=tree.get("stiffness", 1.0),
         )

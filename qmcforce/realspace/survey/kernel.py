@@ -8,16 +8,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from qmcforce.kernels.compiling import EntryPoint, inlined
-from qmcforce.kernels.lanes import Array, Real, dot, exp, splat, squared_modulus, vector, where
+from qmcforce.kernels.lanes import Array, Real, dot, exp, splat, squared_modulus, where
 from qmcforce.realspace.projection.neighbours import Neighbours, describe, own_terms
 from qmcforce.realspace.sampling.chain import Randoms
 from qmcforce.realspace.sampling.metropolis import Moves, guiding_weight, look_around, sweep
 from qmcforce.realspace.sampling.visits import visit
 from qmcforce.wavefunctions.antisymmetric.core import ratio_with, rebuild, replace, to_orbitals
 from qmcforce.wavefunctions.jastrow.collective import fill_field
-from qmcforce.wavefunctions.jastrow.features import feature_values
 from qmcforce.wavefunctions.trial import Trial, Walkers, refresh
-from qmcforce.wavefunctions.whole_jastrow import move_in_jastrow, place
+from qmcforce.wavefunctions.whole_jastrow import drain_jastrow, move_in_jastrow, place
 
 
 class Readings(NamedTuple):
@@ -86,23 +85,13 @@ def _exchange_sum(trial: Trial, walkers: Walkers, table: Neighbours, swaps: Swap
 
 
 @inlined
-def _drain_jastrow(trial: Trial, walkers: Walkers) -> Real:
-    """ΔJ = J(r_1, …, r_N) − J(0, …, 0). The electrons are left at the origin."""
-    origin, features, total = vector(0.0, 0.0, 0.0), walkers.collective.proposed, splat(0.0, walkers.values)
-    feature_values(trial.jastrow.features, walkers.scratch, origin, features)
-    for i in range(len(walkers.values)):
-        total -= move_in_jastrow(trial, walkers, i, origin, features)
-    return total
-
-
-@inlined
 def read_values(trial: Trial, walkers: Walkers, values: Array, readings: Readings, s: int) -> None:
     """Row s = X and J, if they are wanted. That is the last reading, as it moves the electrons."""
     for i in range(len(values) if len(readings.values) else 0):
         for k in range(values.shape[1]):
             readings.values[s, i, k] = values[i, k]
     if len(readings.jastrow) and trial.jastrow.present:
-        readings.jastrow[s] = _drain_jastrow(trial, walkers)
+        readings.jastrow[s] = drain_jastrow(trial, walkers)
 
 
 @EntryPoint
