@@ -31,6 +31,9 @@ nav:
       - how-to/energy-differences.md
       - how-to/structures.md
       - how-to/cells.md
+      - how-to/crystals.md
+      - how-to/magnets.md
+      - how-to/excited-states.md
       - how-to/saving.md
       - how-to/importing.md
       - how-to/relaxation.md
@@ -59,6 +62,7 @@ nav:
       - theory/size.md
       - theory/optimisation.md
       - theory/response.md
+      - theory/excited.md
       - theory/projection.md
       - theory/unbiased.md
       - theory/orbital-space.md
@@ -71,6 +75,8 @@ nav:
       - evidence/dynamics.md
       - evidence/stationary.md
       - evidence/hydrogen.md
+      - evidence/crystals.md
+      - evidence/excited.md
       - evidence/backflow.md
       - evidence/unbiased.md
       - evidence/afqmc.md

@@ -37,6 +37,8 @@ class LdaReference(Calculator):
     ) -> None:
         super().__init__()
         self._system_of, self._settings, self._team, self._threads = system_of, settings, team, threads
+        if settings.state:
+            raise InputError("reference='lda' is of the ground state, and so no guide for an excited one")
         check_has_slopes(system := system_of(atoms))
         self._twists = [(own.fractional, own.weight) for own in resolve_twists(system, settings)]
         self._fields: list[MeanField | None] = [None] * len(self._twists)

@@ -10,7 +10,7 @@ import warnings
 from functools import partial
 
 from qmcforce.calculators import QMC
-from qmcforce.cli.compile import compile_orbital_method, compile_variant
+from qmcforce.cli.compile import compile_excited_states, compile_orbital_method, compile_variant
 from qmcforce.errors import QMCWarning
 from support.foreign_files import stretched_h2
 
@@ -31,6 +31,10 @@ VARIANTS = {
     "real": _BOTH
     | {"expansion": _expansion, "projection": partial(compile_variant, method="dmc")}
     | _OBSERVABLES
+    | {
+        "splines": partial(compile_variant, method="dmc", splines=True),
+        "excited": lambda numbers: compile_excited_states("vmc"),
+    }
     | {"backflow": partial(compile_variant, observables=True, method="dmc", backflow=True)},
     "complex": _BOTH
     | _OBSERVABLES

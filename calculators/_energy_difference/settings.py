@@ -18,10 +18,20 @@ _REFUSED = {
     ("charge", "spin"): "each species has its own, from its atoms' initial charges and magnetic moments, "
     "or in the command as in OH:charge=-1,spin=0",
     ("compute_forces", "target_force_error", "force_estimator", "orbital_response"): "it computes no forces",
-    ("measure_gap", "target_gap_error"): "it measures no gap",
+    ("measure_gap", "target_gap_error", "promotion"): "it measures no gap",
+    ("state",): "it is between ground states, and a run with that setting gives its own excitation_energy",
     ("wavefunction",): "each species gets a wavefunction of its own, made in the same way",
 }
-_OF_CELLS = ("twist", "twists", "twist_ensemble", "twist_symmetry", "twist_correction", "dense_twists")
+_OF_CELLS = (
+    "twist",
+    "twist_down",
+    "splines",
+    "twists",
+    "twist_ensemble",
+    "twist_symmetry",
+    "twist_correction",
+    "dense_twists",
+)
 _OF_PROJECTIONS = tuple(name for name, own in DECLARATIONS.items() if own.needs[:1] == ("method",))
 # In bohr, the finer step's a or √τ: at most the first, and the second over the nuclear charge.
 _FINE_LENGTH = {"lrdmc": (0.3, 0.5), "dmc": (0.2, 0.3), "reptation": (0.2, 0.3)}
