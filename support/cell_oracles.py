@@ -20,7 +20,7 @@ _SLAB_HEIGHT = 32.0  # bohr
 def pyscf_cell(system: System, cutoff: float) -> Any:
     """With a mesh for this kinetic energy, in hartree. A slab must be open along its third vector."""
     cell = gto.Cell()
-    cell.a = system.lattice + _SLAB_HEIGHT * open_directions(system.lattice)
+    cell.a = system.cell + _SLAB_HEIGHT * open_directions(system.lattice)
     cell.atom, cell.unit, cell.dimension = system.mol.atom, "bohr", system.dimensions
     cell.basis, cell.ecp, cell.spin, cell.verbose = system.mol.basis, system.mol.ecp, system.mol.spin, 0
     cell.ke_cutoff, cell.precision = cutoff, 1e-8

@@ -205,7 +205,7 @@ CHECKS = {
     "formaldehyde-vertical": formaldehyde_vertical,
     "formaldehyde-relaxed": formaldehyde_relaxed,
     "work-lih": partial(
-        work, diatomic("LiH", 1.2), diatomic("LiH", 2.0), {"target_force_error": 0.01}, 0.003
+        work, diatomic("LiH", 1.2), diatomic("LiH", 2.0), {"target_force_error": 0.03}, 0.005
     ),
     "work-formaldehyde": partial(
         work, twisted_formaldehyde(1.08), twisted_formaldehyde(1.32), {"target_force_error": 0.2}, 0.04

@@ -17,6 +17,7 @@ _SECTIONS = (
     "Optimisation",
     "Sampling",
     "Twists and the gap",
+    "Excited states",
     "Projection",
     "Orbital space",
     "Walkers on determinants",

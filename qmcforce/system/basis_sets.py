@@ -79,7 +79,7 @@ def choose_basis_sets(
             if dense or (is_solid and element in _DENSE_SHELLS and element not in ecp):
                 name = DENSE_BASIS
             elif excited and not periodic:
-                name = _for_excited_states(element, ecp.get(element), set(elements) <= set(_DENSE_SHELLS))
+                name = _for_excited_states(element, ecp.get(element))
             else:
                 name = SOLID_PREFIX * is_solid + _matching_double_zeta(element, ecp.get(element))
         if not is_slater(name):
@@ -253,13 +253,13 @@ def _matching_double_zeta(element: str, ecp: str | None) -> str:
     raise InputError(f"There is no automatic basis for {element} with {treatment}: name one with basis=")
 
 
-def _for_excited_states(element: str, ecp: str | None, is_light: bool) -> str:
-    """All excited states of hydrogen and helium alone are wide ones, and such molecules are cheap."""
+def _for_excited_states(element: str, ecp: str | None) -> str:
+    """Helium's excited electron is far wider than the two that its bases are made for."""
     usual = _matching_double_zeta(element, ecp)
     augmented = usual.replace("cc-pv", "aug-cc-pv")
     if augmented == usual or not load_basis(augmented, element):
         return DIFFUSE_PREFIX + usual
-    return DIFFUSE_PREFIX + augmented.replace("dz", "tz") if is_light else augmented
+    return DIFFUSE_PREFIX + augmented.replace("dz", "tz") if element == "He" else augmented
 
 
 def _without_suffix(name: str) -> str:
