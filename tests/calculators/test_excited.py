@@ -77,7 +77,7 @@ def test_bare_expansions_give_full_ci_with_its_dipole_and_its_slope():
         moments = [np.vdot(solver.trans_rdm1(own, vectors[2], 4, 2), dipoles) for own in vectors[:2]]
         return np.array(energies) * Hartree, np.abs(moments) * Bohr
 
-    settings = {"charge": 1, "basis": "6-31g", "active_space": (2, 4), "state": 2, "samples": 200_000}
+    settings = {"charge": 1, "basis": "6-31g", "active_space": (2, 4), "state": 2, "samples": 500_000}
     results = dict(evaluate(pair("HeH", 0.9), **settings, **BARE))
     energies, moments = exact(0.9)
     assert_near(results, "state_energies", energies, 0.15)
@@ -129,7 +129,7 @@ def test_a_saved_state_gives_the_ground_state_below_it(b_state):
     assert "excitation_energy" not in found
 
 
-@pytest.mark.filterwarnings("ignore:The projection is too short")
+@pytest.mark.filterwarnings("ignore:The projection is too short", "ignore:The projection has a mode")
 def test_dmc_takes_the_nodes_of_each_state(b_state):
     settings = {"method": "dmc", "optimize": "none", "target_energy_error": 0.02, "compute_forces": False}
     assert_near(
@@ -162,7 +162,7 @@ def test_the_sampling_errors_of_the_transitions_hold():
     [
         (Atoms("He"), {"basis": "cc-pvdz"}, "compact-basis"),
         (Atoms("H"), {"charge": -1}, "unbound-state"),
-        (molecule("OH"), {"basis": "ccecp-cc-pvdz", "samples": 2**17}, "near-crossing"),
+        (molecule("OH"), {"basis": "ccecp-cc-pvdz"}, "near-crossing"),
         (Atoms("He"), {"state": 2}, "near-crossing"),
     ],
 )

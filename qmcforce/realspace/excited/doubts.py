@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from ase.units import Hartree
@@ -42,13 +43,17 @@ def doubts_of_start(system: System, singles: Singles, state: int) -> dict[str, s
 
 
 def doubts_of_order(
-    energies: np.ndarray, errors: np.ndarray, singles: Singles, is_closed: bool
+    energies: np.ndarray, errors: np.ndarray, expected: Sequence[float], singles: Singles | None = None
 ) -> dict[str, str]:
-    """The next state up is not optimised, so a closed shell's single excitations stand in for it."""
+    """The gaps that were `expected` count too, as far as the measured ones allow.
+
+    The next state up is not optimised, so a closed shell's single excitations stand in for it.
+    """
     state, doubts = len(energies) - 1, {}
     gaps, noise = energies[-1] - energies[:-1], np.hypot(errors[-1], errors[:-1])
-    above = np.diff(singles.energies)[state - 1 : state] if is_closed else np.zeros(0)
-    if (nearest := np.abs(np.append(gaps, above)).min()) < _NEAR_CROSSING:
+    above = np.diff(singles.energies)[state - 1 : state] if singles else np.zeros(0)
+    likely = np.clip(expected, gaps - 3 * noise, gaps + 3 * noise)
+    if (nearest := np.abs([*gaps, *likely, *above]).min()) < _NEAR_CROSSING:
         doubts["near-crossing"] = (
             f"State {state} is within {nearest * Hartree:.2f} eV of another. So near a crossing, its forces "
             "change quickly, and nuclei would not stay on one state"

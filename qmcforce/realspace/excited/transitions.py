@@ -28,6 +28,7 @@ class Transitions(NamedTuple):
 
     values: np.ndarray  # (lower states, 4)
     errors: np.ndarray
+    samples: float  # of each state
 
 
 def measure_transitions(
@@ -66,7 +67,8 @@ def measure_transitions(
         own + np.tensordot(through_norms.T, share, 1) for own, share in zip(products, shares, strict=True)
     )
     variances = np.sum([_variances(*own, team) for own in zip(weights, influences, strict=True)], axis=0)
-    return Transitions(values.reshape(-1, 4), np.sqrt(variances).reshape(-1, 4))
+    samples = team.sum(np.array([np.mean([own.size for own in weights])])).item()
+    return Transitions(values.reshape(-1, 4), np.sqrt(variances).reshape(-1, 4), samples)
 
 
 def _operators(

@@ -48,6 +48,10 @@ _STIFFER, _MOST_TRIES = 3.0, 3
 _COLLAPSED = 0.3
 # Of each state, for the overlaps and the dipoles: this share of the last state's, within these limits.
 _SHARE_FOR_TRANSITIONS, _TRANSITION_SAMPLES = 0.25, (2048, 65536)
+_FEWEST_FROM_SCRATCH = 8192
+# Both are from the scatter over seeds of H2, LiH and water. The first is a `ParameterNoise`. The second is
+# how much of a state's squared impurity, its excess energy over the gap, lies along any one transition.
+_FORCE_NOISE_SHARE, _IMPURITY_SHARE = 1.0, 0.08
 # In eV for each atom, and for each eV/Å that is asked of the forces. It is about what the last state gets.
 _LOWER_ENERGY_ERROR = 0.1
 _SWEEPS = 3
@@ -82,7 +86,7 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
             chain, found = team.on_root(lambda: _fresh_chain(system, singles, settings))
     outcomes, transitions = _climb(system, chain, run)
     energies, errors = _energies(outcomes)
-    if is_fresh and "crossed-states" in doubts.doubts_of_order(energies, errors, singles, False):
+    if is_fresh and "crossed-states" in doubts.doubts_of_order(energies, errors, chain[-1].gaps):
         run.progress.note("correlation has changed the order of the states, so they are optimised again")
         order = np.argsort(energies)
         chain = [
@@ -92,9 +96,12 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
         energies, errors = _energies(outcomes)
     *lower, top = outcomes
     continuity = _continuity(chain[-1], top.state, system)
-    found |= doubts.doubts_of_order(energies, errors, singles, system.n_up == system.n_down)
+    found |= doubts.doubts_of_order(
+        energies, errors, chain[-1].gaps, singles if system.n_up == system.n_down else None
+    )
     found |= doubts.doubts_of_identity(settings.state, _certain_overlap(transitions), continuity)
     doubts.warn_of(found)
+    transitions = _with_parameter_noise(transitions, [own.state for own in outcomes])
     results = (
         top.results | _results(energies, errors, transitions) | {"state_approximation": ", ".join(found)}
     )
@@ -207,9 +214,9 @@ def _rung(system: System, start: Snapshot, below: Sequence[_Rung], run: Run) -> 
         sampler = Sampler(model, state.parameters, walkers, _SWEEPS, moving, pool, run.team)
         (trial,), transitions = sampler.trials, None
         AmplitudeReader(trial, run.progress.compiling)
-        cloud = Cloud.of(
-            sampler, np.clip(_SHARE_FOR_TRANSITIONS * outcome.results["samples"], *_TRANSITION_SAMPLES)
-        )
+        samples = np.clip(_SHARE_FOR_TRANSITIONS * outcome.results["samples"], *_TRANSITION_SAMPLES)
+        is_first = not start.optimisation.iterations and not run.settings.samples
+        cloud = Cloud.of(sampler, max(samples, _FEWEST_FROM_SCRATCH * is_first))
         if lower:
             transitions = measure_transitions(
                 model, lower, trial, cloud, np.random.default_rng(turning), run.team
@@ -244,7 +251,8 @@ class _ExcitedRun(GeometryRun):
             wanted = max(FEWEST_FOR_SLOPES, SHARE_FOR_SLOPES * optimum.report.force_samples)
             # Parameters that are not optimised are under no constraint.
             sampler.calibrate(0 if self._settings.optimize == "none" else min(wanted, _TRANSITION_SAMPLES[1]))
-        return optimum, settled
+        noise = optimum.noise._replace(of_forces=max(optimum.noise.of_forces, _FORCE_NOISE_SHARE))
+        return replace(optimum, noise=noise), settled
 
 
 def _thinned(cloud: Cloud) -> Cloud:
@@ -264,6 +272,14 @@ def _certain_overlap(transitions: Transitions) -> float:
     return float((np.abs(transitions.values[:, 0]) - 2.5 * transitions.errors[:, 0]).max())
 
 
+def _with_parameter_noise(transitions: Transitions, states: Sequence[Snapshot]) -> Transitions:
+    """A transition is of first order in the error of either wavefunction."""
+    *lower, top = (own.optimisation.excess_energy for own in states)
+    impurities = (np.array(lower) + top) / np.maximum(states[-1].gaps, _LEAST_PENALTY / _PENALTY_PER_GAP)
+    factors = np.sqrt(1 + _IMPURITY_SHARE * impurities * transitions.samples)
+    return transitions._replace(errors=factors[:, None] * transitions.errors)
+
+
 def _continuity(before: Snapshot, after: Snapshot, system: System) -> float:
     """The overlap of Φ with what it was, at the last geometry or at the start."""
     (old,), (new,) = before.parameters.orbitals, after.parameters.orbitals
@@ -278,6 +294,6 @@ def _results(energies: np.ndarray, errors: np.ndarray, transitions: Transitions)
         "state_energies": energies * Hartree,
         "state_energies_error": errors * Hartree,
     }
-    for ending, own in zip(("", "_error"), transitions, strict=True):
+    for ending, own in (("", transitions.values), ("_error", transitions.errors)):
         results |= {f"overlaps{ending}": own[:, 0], f"transition_dipoles{ending}": own[:, 1:] * Bohr}
     return results

@@ -129,7 +129,8 @@ class Branching:
         if self.decay_time > LONGEST_DECAY:
             warnings.warn(
                 f"The projection has a mode that takes {self.decay_time:.0f}/Ha to decay, and may not be in "
-                "equilibrium: use a trial function with the right spins and charges, such as ansatz='agp'",
+                "equilibrium: use a trial function with the right spins and charges, such as ansatz='agp'. "
+                "In an excited state it may be the walkers' share in each pocket between the nodes",
                 QMCWarning,
                 stacklevel=2,
             )
