@@ -49,17 +49,20 @@ def _spaced(free: list[float], least: float, is_tail: bool) -> list[float]:
 def _refitted(l: int, contracted: list[np.ndarray], free: list[float]) -> list[np.ndarray]:
     """What each needs, beside the free functions, of its own tighter primitives to keep its shape."""
 
-    def overlaps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return (2 * np.sqrt(np.outer(first, second)) / (first[:, None] + second)) ** (l + 1.5)
+    def overlaps(first: np.ndarray, second: np.ndarray, power: int = 0) -> np.ndarray:
+        """With a power of 2, in proportion to those of the Laplacians."""
+        products, sums = np.outer(first, second), first[:, None] + second
+        return (2 * np.sqrt(products) / sums) ** (l + 1.5) * (products / sums) ** power
 
     own = np.unique(np.concatenate([table[:, 0] for table in contracted]))[::-1]
     is_apart = np.abs(np.log(own[:, None] / free)).min(axis=1) > np.log(_CONTRACTED_RATIO)
     kept = own[is_apart & (own > free[0])]
     every = np.append(kept, free)
-    metric, inner = overlaps(every, every), overlaps(kept, kept)
+    # A fit of the values themselves would ripple near the nucleus, and the local energy with it.
+    metric, inner = overlaps(every, every, 2), overlaps(kept, kept)
     found: list[np.ndarray] = []
     for exponents, coefficients in (table.T for table in contracted if len(kept)):
-        fit = np.linalg.solve(metric, overlaps(every, exponents) @ coefficients)[: len(kept)]
+        fit = np.linalg.solve(metric, overlaps(every, exponents, 2) @ coefficients)[: len(kept)]
         new = fit - sum((other @ inner @ fit) * other for other in found)
         if (size := np.sqrt(new @ inner @ new)) > _LEAST_NEW * np.sqrt(fit @ inner @ fit):
             found.append(new / size)
