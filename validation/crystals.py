@@ -13,6 +13,7 @@ from support import solids
 from support.cell_oracles import hartree_fock_energy, hartree_fock_slope, pyscf_mean_field_energy
 from support.cell_slopes import slope_from_forces, solved
 from support.single_point import evaluate
+from support.spline_misses import spline_misses
 from validation.common import agree, on_lines, run_checks
 
 TWIST = (0.25, 0.1, -0.3)
@@ -63,6 +64,21 @@ def bare(
         direction[[-4, -3, -2]] *= atoms.pbc[2]
         expected = hartree_fock_slope(atoms, twist, direction, cutoff, **settings)
         holds &= agree(name, slope_from_forces(atoms, direction), (expected, 0), 4)
+    return holds
+
+
+def splines(run: dict[str, Any]) -> bool:
+    holds = True
+    for atoms in (solids.diamond(1), solids.lithium_hydride(cubic=True), solids.ice()):
+        calculator = QMC(twist=TWIST, optimize="none", samples=64, **run | {"threads": 1})
+        misses = spline_misses(rattled(atoms), calculator, 500)
+        print(
+            f"\n  {atoms.get_chemical_formula()}: {1e3 * misses['energy'] / Hartree:.4f} mHa per atom, "
+            f"{misses['forces']:.4f} eV/Å, {misses['scatter']:.1e} in ln|Ψ|²",
+            end="",
+            flush=True,
+        )
+        holds &= misses["energy"] < 1e-4 * Hartree and misses["forces"] < 0.02
     return holds
 
 
@@ -139,6 +155,7 @@ CHECKS = {
     "bare-magnet": partial(
         bare, rattled(solids.polarised_carbon()), TWIST, 200, {"twist_down": (0.1, 0.4, 0)}
     ),
+    "splines": splines,
     "lattice-constant": lattice_constant,
     "phonon": phonon,
     "antiferromagnet": antiferromagnet,

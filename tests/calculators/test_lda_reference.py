@@ -112,6 +112,6 @@ def test_ranks_share_the_beads_of_the_reference(cell, tmp_path):
 
 def test_a_cell_without_a_fast_lda_is_refused_before_any_work(tmp_path, capsys):
     Atoms("C", cell=[3, 3, 3], pbc=True).write(path := tmp_path / "c.extxyz")
-    assert main(_words(path, tmp_path / "run.h5", 2, *SPLIT)) == 2
-    assert "all-electron cell of H and He" in capsys.readouterr().err
+    assert main(_words(path, tmp_path / "run.h5", 2, *SPLIT, "--ecp", "none")) == 2
+    assert "a pseudopotential on every atom" in capsys.readouterr().err
     assert not (tmp_path / "run.h5").exists()

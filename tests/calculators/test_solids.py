@@ -21,6 +21,7 @@ from support.cell_oracles import hartree_fock_energy, hartree_fock_slope
 from support.cell_slopes import slope_from_forces, solved
 from support.ranks import alone_and_on_two_ranks
 from support.single_point import evaluate
+from support.spline_misses import spline_misses
 
 BARE = {"jastrow": False, "optimize": "none", "seed": 1}
 QUICK = {"optimize": "none", "samples": 256, "seed": 1}
@@ -132,6 +133,15 @@ def test_splines_give_the_samples_of_the_gaussians():
     )
     assert atoms.calc.diagnostics["splines"]
     assert splined["energy"] == pytest.approx(plain["energy"], abs=0.1 * plain["energy_error"])
+
+
+def test_a_walk_by_splines_changes_neither_the_energy_nor_the_forces():
+    atoms = solids.diamond()
+    atoms.rattle(0.03, seed=1)
+    calculator = QMC(twist=(0.25, 0.1, -0.3), optimize="none", samples=16, seed=1, threads=1)
+    misses = spline_misses(atoms, calculator, 200)
+    assert 0 < misses["energy"] < 1e-4 * Hartree
+    assert 0 < misses["forces"] < 0.02
 
 
 def test_a_crystal_with_cores_keeps_frozen_orbitals_whose_response_is_whole():
