@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from ase.calculators.morse import MorsePotential
 from ase.filters import FrechetCellFilter
 from ase.units import Hartree
 
@@ -33,8 +34,8 @@ def sheet():
     return Atoms("H2He", [[0, 0, 4], [0.5, 0.4, 4.7], [1.5, 1.3, 5.2]], cell=cell, pbc=(True, True, False))
 
 
-def stretched_chain(**settings):
-    atoms = solids.hydrogen_chain(4, 2.0, staggered=True)
+def stretched_chain(count=4, **settings):
+    atoms = solids.hydrogen_chain(count, 2.0, staggered=True)
     atoms.calc = QMC(twist=(0.25, 0, 0), seed=1, **settings)
     return atoms
 
@@ -64,14 +65,15 @@ def test_the_users_vacuum_changes_only_the_volume_behind_the_stress():
 
 def test_an_antiferromagnetic_chain_starts_from_its_moments_and_is_lower():
     ordered, restricted = (
-        stretched_chain(samples=80_000, optimize="jastrow", unrestricted=own) for own in (None, False)
+        stretched_chain(10, samples=30_000, compute_forces=False, optimize="jastrow", unrestricted=own)
+        for own in (None, False)
     )
     gain = restricted.get_potential_energy() - ordered.get_potential_energy()
     assert gain > 4 * np.hypot(*(own.calc.results["energy_error"] for own in (ordered, restricted)))
-    assert ordered.calc.results["forces_approximation"] == ""
+    assert evaluate(stretched_chain(), twist=(0.25, 0, 0), **QUICK)["forces_approximation"] == ""
     spins = observe(ordered.calc, "density", samples=2048)["spin_density"].sum(axis=(1, 2))
-    on_atoms = spins[np.arange(4) * len(spins) // 4]
-    assert (on_atoms * [1, -1, 1, -1] > 0.3 * np.abs(spins).max()).all()
+    on_atoms = spins[np.arange(10) * len(spins) // 10]
+    assert (on_atoms * (-1) ** np.arange(10) > 0.3 * np.abs(spins).max()).all()
 
 
 def test_optimised_orbitals_of_a_magnet_follow_and_are_saved(tmp_path):
@@ -113,12 +115,12 @@ def test_a_wire_of_distant_molecules_projects_to_their_exact_energy(method):
 
 
 def test_a_wire_relaxes_with_its_cell_and_has_no_mode_for_turning():
-    atoms = Atoms("H2", [[0, 3, 3], [0.7, 3.2, 3]], cell=[2.1, 6, 6], pbc=(True, False, False))
+    atoms = Atoms("H2", [[0, 3, 3], [0.7, 3.2, 3]], cell=[1.5, 6, 6], pbc=(True, False, False))
     atoms.calc = QMC(twist=(0.25, 0, 0), optimize="none", samples=2048, seed=1)
     NoisyRelax(FrechetCellFilter(atoms)).run(fmax=0.01, steps=4)
-    assert atoms.cell[0, 0] > 2.15
+    assert atoms.cell[0, 0] > 1.6
     np.testing.assert_allclose(atoms.cell[1:], [[0, 6, 0], [0, 0, 6]], atol=1e-9)
-    atoms.calc = atoms.calc._lda_reference(atoms)
+    atoms.calc = MorsePotential(epsilon=4.7, r0=0.6, rho0=1.44)
     with pytest.warns(QMCWarning):
         assert len(NoisyVibrations(atoms).run().frequencies) == 2
 

@@ -76,6 +76,8 @@ def test_a_wavefunction_is_stored_again_under_the_same_keys(name):
     assert_holds(calculator.get_state()["wavefunction"], contents(name)["wavefunction"])
 
 
+# PySCF made the orbitals of the cell with cores, and the built-in mean field differs a little from its.
+@pytest.mark.filterwarnings("ignore:.*these orbitals do not solve the 'lda' mean field")
 @pytest.mark.parametrize("name", STORED)
 def test_a_wavefunction_gives_its_energy_again(name):
     calculator = QMC(wavefunction=wavefunction_path(name), optimize="none", samples=8192, seed=2, threads=1)
@@ -83,6 +85,18 @@ def test_a_wavefunction_gives_its_energy_again(name):
     assert calculator.diagnostics["carried"]
     assert abs(energy - before["energy"]) < 4 * np.hypot(
         calculator.results["energy_error"], before["energy_error"]
+    )
+
+
+def test_a_cell_with_cores_keeps_its_molecular_basis_as_it_moves_on():
+    calculator = QMC(wavefunction=wavefunction_path("cell-with-cores"), optimize="none", samples=64, seed=2)
+    atoms = calculator.get_atoms()
+    atoms.positions[1, 2] += 0.02
+    atoms.get_forces()
+    assert calculator.diagnostics["carried"]
+    assert_holds(
+        calculator.get_state()["wavefunction"]["identity"],
+        contents("cell-with-cores")["wavefunction"]["identity"],
     )
 
 
