@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Bands(NamedTuple):
+class WaveBands(NamedTuple):
     """Orbitals that share their waves exp(i(k + G)·r), where k is the twist."""
 
     indices: np.ndarray  # (waves, 3) of G, in the reciprocal vectors of the user's cell
@@ -21,7 +21,7 @@ class Bands(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class WaveOrbitals:
-    spins: tuple[tuple[Bands, ...], ...]  # for each spin, or one for both
+    spins: tuple[tuple[WaveBands, ...], ...]  # for each spin, or one for both
     is_real: bool
 
     def reach(self, to_mesh: np.ndarray) -> np.ndarray:
@@ -43,5 +43,5 @@ class WaveOrbitals:
 
     @classmethod
     def from_tree(cls, tree: Mapping[str, Any]) -> WaveOrbitals:
-        spins = tuple(tuple(Bands(**own) for own in spin["bands"]) for spin in tree["spins"])
+        spins = tuple(tuple(WaveBands(**own) for own in spin["bands"]) for spin in tree["spins"])
         return cls(spins, bool(tree["is_real"]))

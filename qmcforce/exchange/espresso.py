@@ -20,7 +20,7 @@ from scipy.io import FortranEOFError, FortranFile, FortranFormattingError
 
 from qmcforce.errors import InputError
 from qmcforce.exchange.foreign import filled
-from qmcforce.wavefunctions.wave_orbitals import Bands, WaveOrbitals
+from qmcforce.wavefunctions.wave_orbitals import WaveBands, WaveOrbitals
 
 _SUMMARY = "data-file-schema.xml"
 _FAMILIES = ("ccecp", "bfd")
@@ -178,7 +178,7 @@ def _element(label: str) -> str:
 
 def _bands(
     folder: Path, spin: str, point: _Point, chosen: np.ndarray, sizes: tuple[int, ...], is_real: bool
-) -> Bands:
+) -> WaveBands:
     stem = folder / f"wfc{spin}{point.number + 1}"
     path = next((own for own in map(stem.with_suffix, (".hdf5", ".dat")) if own.exists()), None)
     if path is None:
@@ -195,7 +195,7 @@ def _bands(
     if not np.abs(coefficients @ coefficients.conj().T - np.eye(len(chosen))).max() < _NORM_ERROR:
         raise InputError(f"the orbitals in its {path.name} are not orthonormal")
     coefficients = coefficients if point.sign > 0 else coefficients.conj()
-    return Bands(point.sign * indices.astype(int) * sizes + point.offset, coefficients)
+    return WaveBands(point.sign * indices.astype(int) * sizes + point.offset, coefficients)
 
 
 def _read_hdf5(path: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,7 @@ from qmcforce.wavefunctions.adjoint import make_adjoint
 from qmcforce.wavefunctions.lattice import integer_grid, make_lattice
 from qmcforce.wavefunctions.shells import Shell, make_basis
 from qmcforce.wavefunctions.spline_tables import make_splines
-from qmcforce.wavefunctions.wave_orbitals import Bands, WaveOrbitals
+from qmcforce.wavefunctions.wave_orbitals import WaveBands, WaveOrbitals
 from tests.probes import TRICLINIC, derivative
 
 NUCLEI, KPOINT = np.array([[0.1, 0.3, 0], [1.4, 0.8, 1.5]]), np.array([0.3, -0.2, 0.15])
@@ -39,7 +39,7 @@ def splines():
     like = make_basis(
         {"H": [Shell(0, np.ones(1), np.ones(1))]}, "HH", NUCLEI, make_lattice(TRICLINIC), KPOINT
     )
-    shape, waves = (72, 75, 80), WaveOrbitals(((Bands(INDICES, COEFFICIENTS),),), False)
+    shape, waves = (72, 75, 80), WaveOrbitals(((WaveBands(INDICES, COEFFICIENTS),),), False)
     return make_splines(
         like, shape, KPOINT, waves.transforms(0, np.eye(3, dtype=int), shape), ORBITALS, DOUBLE
     )
