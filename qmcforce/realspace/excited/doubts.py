@@ -21,15 +21,17 @@ _NEAR_CROSSING, _BASIS_GAIN = 0.2 / Hartree, 0.3 / Hartree
 _LEAST_CONTINUITY = 0.8
 
 
-def doubts_of_start(system: System, singles: Singles, state: int) -> dict[str, str]:
-    """Labels with their warnings, as from all functions here."""
+def singles_in_wider_basis(system: System, count: int) -> Singles:
     wider = system.mol.copy()
     wider.basis = {element: with_diffuse(shells) for element, shells in wider.basis.items()}
-    lowered = lowest_singles(
-        dataclasses.replace(system, mol=wider.build(dump_input=False, parse_arg=False)), state
-    ).energies
+    wider.build(dump_input=False, parse_arg=False)
+    return lowest_singles(dataclasses.replace(system, mol=wider), count)
+
+
+def doubts_of_start(singles: Singles, widened: Singles, state: int) -> dict[str, str]:
+    """Labels with their warnings, as from the functions below."""
     doubts, own = {}, singles.energies[:state]
-    if (gain := own[-1] - lowered[len(own) - 1]) > _BASIS_GAIN:
+    if (gain := own[-1] - widened.energies[len(own) - 1]) > _BASIS_GAIN:
         doubts["compact-basis"] = (
             f"The basis is too compact for state {state}: wider functions lower its excitation by about "
             f"{gain * Hartree:.1f} eV, and may bring other states below it. Put 'diffuse-' before its name"

@@ -83,7 +83,9 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
         found: dict[str, str] = {}
         if is_fresh:
             run.progress.note(f"starting {settings.state + 1} states from a CASSCF")
-            chain, found = team.on_root(lambda: _fresh_chain(system, singles, settings))
+            chain = team.on_root(lambda: _fresh_chain(system, singles, settings))
+            widened = team.on_root(lambda: doubts.singles_in_wider_basis(system, settings.state))
+            found = doubts.doubts_of_start(singles, widened, settings.state)
     outcomes, transitions = _climb(system, chain, run)
     energies, errors = _energies(outcomes)
     if is_fresh and "crossed-states" in doubts.doubts_of_order(energies, errors, chain[-1].gaps):
@@ -124,12 +126,10 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
     return Outcome(results, state, expectations, diagnostics, top.history)
 
 
-def _fresh_chain(
-    system: System, singles: Singles, settings: Settings
-) -> tuple[list[Snapshot], dict[str, str]]:
+def _fresh_chain(system: System, singles: Singles, settings: Settings) -> list[Snapshot]:
     frame = meanfield.solve(system, settings.mean_field)
     forms, energies = starting_expansions(system, singles, settings.state, frame, settings.active_space)
-    chain = [
+    return [
         Snapshot(
             identity=system.identity(),
             mean_field=settings.mean_field,
@@ -148,7 +148,6 @@ def _fresh_chain(
         )
         for n, form in enumerate(forms)
     ]
-    return chain, doubts.doubts_of_start(system, singles, settings.state)
 
 
 def _gaps(energies: np.ndarray) -> tuple[float, ...]:
