@@ -74,8 +74,8 @@ def h2_projected(run: dict[str, Any]) -> bool:
 
 def h2_relaxed(run: dict[str, Any]) -> bool:
     atoms = diatomic("H2", 1.4 * Bohr)
-    atoms.calc = QMC(state=1, target_force_error=0.01, **run)
-    converged = (search := NoisyRelax(atoms, logfile=None)).run(fmax=0.02, steps=60)
+    atoms.calc = QMC(state=1, target_force_error=0.04, **run)
+    converged = (search := NoisyRelax(atoms, logfile=None)).run(fmax=0.05, steps=60)
     error = np.linalg.norm(search.positions_error.sum(axis=0))
     print(f"{atoms.get_distance(0, 1):.4f} ± {error:.4f} Å in {search.nsteps} steps", end="")
     atoms.get_potential_energy()

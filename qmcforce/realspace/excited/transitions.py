@@ -21,6 +21,9 @@ from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.trial import Trial
 
 _BLOCKS = 16
+# A state's squared impurity is about its excess energy over the gap. So much of it lies along any one
+# transition, by the scatter over seeds of H2, LiH and water.
+_IMPURITY_SHARE, _LEAST_GAP = 0.08, 0.03
 
 
 class Transitions(NamedTuple):
@@ -29,6 +32,19 @@ class Transitions(NamedTuple):
     values: np.ndarray  # (lower states, 4)
     errors: np.ndarray
     samples: float  # of each state
+
+    def with_parameter_noise(
+        self, excesses: Sequence[float], gaps: Sequence[float], above: float
+    ) -> Transitions:
+        """`excesses` are what noise adds to each state's energy, and `above` is the gap to the next state up.
+
+        That one mixes with the last state, which changes its dipoles and not its overlaps.
+        """
+        *lower, top = excesses
+        below = np.maximum(gaps, _LEAST_GAP)[:, None]
+        nearest = np.minimum(below, [np.inf, *[max(above, _LEAST_GAP)] * 3])
+        impurities = np.array(lower)[:, None] / below + top / nearest
+        return self._replace(errors=self.errors * np.sqrt(1 + _IMPURITY_SHARE * impurities * self.samples))
 
 
 def measure_transitions(

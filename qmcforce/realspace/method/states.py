@@ -49,9 +49,7 @@ _COLLAPSED = 0.3
 # Of each state, for the overlaps and the dipoles: this share of the last state's, within these limits.
 _SHARE_FOR_TRANSITIONS, _TRANSITION_SAMPLES = 0.25, (2048, 65536)
 _FEWEST_FROM_SCRATCH = 8192
-# Both are from the scatter over seeds of H2, LiH and water. The first is a `ParameterNoise`. The second is
-# how much of a state's squared impurity, its excess energy over the gap, lies along any one transition.
-_FORCE_NOISE_SHARE, _IMPURITY_SHARE = 1.0, 0.08
+_FORCE_NOISE_SHARE = 1.0  # see `ParameterNoise`. It is from the scatter over seeds of H2, LiH and water.
 # In eV for each atom, and for each eV/Å that is asked of the forces. It is about what the last state gets.
 _LOWER_ENERGY_ERROR = 0.1
 _SWEEPS = 3
@@ -103,7 +101,11 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
     )
     found |= doubts.doubts_of_identity(settings.state, _certain_overlap(transitions), continuity)
     doubts.warn_of(found)
-    transitions = _with_parameter_noise(transitions, [own.state for own in outcomes])
+    transitions = transitions.with_parameter_noise(
+        [own.state.optimisation.excess_energy for own in outcomes],
+        top.state.gaps,
+        np.append(np.diff(singles.energies), np.inf)[settings.state - 1],
+    )
     results = (
         top.results | _results(energies, errors, transitions) | {"state_approximation": ", ".join(found)}
     )
@@ -269,14 +271,6 @@ def _energies(outcomes: Sequence[Outcome]) -> np.ndarray:
 
 def _certain_overlap(transitions: Transitions) -> float:
     return float((np.abs(transitions.values[:, 0]) - 2.5 * transitions.errors[:, 0]).max())
-
-
-def _with_parameter_noise(transitions: Transitions, states: Sequence[Snapshot]) -> Transitions:
-    """A transition is of first order in the error of either wavefunction."""
-    *lower, top = (own.optimisation.excess_energy for own in states)
-    impurities = (np.array(lower) + top) / np.maximum(states[-1].gaps, _LEAST_PENALTY / _PENALTY_PER_GAP)
-    factors = np.sqrt(1 + _IMPURITY_SHARE * impurities * transitions.samples)
-    return transitions._replace(errors=factors[:, None] * transitions.errors)
 
 
 def _continuity(before: Snapshot, after: Snapshot, system: System) -> float:
