@@ -105,6 +105,7 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
         [own.state.optimisation.excess_energy for own in outcomes],
         top.state.gaps,
         np.append(np.diff(singles.energies), np.inf)[settings.state - 1],
+        system.n_electrons,
     )
     results = (
         top.results | _results(energies, errors, transitions) | {"state_approximation": ", ".join(found)}
