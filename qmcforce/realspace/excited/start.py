@@ -127,12 +127,10 @@ def _usual_space(system: System, available: int, holes: int, particles: int, sta
             f"The states up to state={state} use {space(holes, particles)[1]} orbitals, which make too many "
             "determinants: give a smaller active_space"
         )
-    # One more pair, such as the π beside a π*, decides how far the bonds of the excited state stretch.
-    if (
-        holes < min(2, system.n_down)
-        and count_determinants(system, *space(holes + 1, particles)) <= _USUAL_STRINGS**3
-    ):
-        holes += 1
+    # To correlate only some pairs would favour the state in which they are whole.
+    if system.n_down > 2 or count_determinants(system, *space(system.n_down, particles)) > _USUAL_STRINGS**3:
+        return space(holes, particles)
+    holes = system.n_down
     while (
         particles < available - system.n_up
         and math.comb(holes + spin + particles + 1, holes + spin) <= _USUAL_STRINGS
