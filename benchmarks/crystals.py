@@ -28,7 +28,7 @@ def rattled(repeats: int) -> Atoms:
 
 
 def mean_field() -> None:
-    solved(rattled(1), (0, 0, 0))  # loads the kernels
+    solved(rattled(0), (0, 0, 0))  # loads the kernels
     for name, atoms in (("8", rattled(1)), ("64, perfect", solids.diamond(2)), ("64", rattled(2))):
         started = time.process_time()
         system, field, kpoint = solved(atoms, (0, 0, 0))

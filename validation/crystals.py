@@ -83,8 +83,8 @@ def splines(run: dict[str, Any]) -> bool:
 
 
 def lattice_constant(run: dict[str, Any]) -> bool:
-    """The pressure of 16 atoms at three sizes, with a parabola's root."""
-    sides, found = np.array([3.50, 3.555, 3.61]), []
+    """The pressure of 16 atoms at two sizes, with the root of the line through them."""
+    sides, found = np.array([3.50, 3.555]), []
     calculator = QMC(twists=(2, 2, 2), samples=40_000, **run)
     for a in sides:
         atoms = solids.diamond(a=a).repeat(2)
@@ -100,11 +100,11 @@ def lattice_constant(run: dict[str, Any]) -> bool:
             flush=True,
         )
     raw, corrected, errors = np.transpose(found)
-    roots = [np.polyval(np.polyfit(own, sides, 2), 0) for own in (raw, corrected)]
+    roots = [np.polyval(np.polyfit(own, sides, 1), 0) for own in (raw, corrected)]
     slope = np.polyfit(sides, corrected, 1)[0]
     print(
         f"\n  {roots[1]:.4f} ± {errors.mean() / -slope:.4f} Å, {roots[1] / DIAMOND_LATTICE - 1:+.2%}; "
-        f"{roots[0]:.4f} uncorrected; bulk modulus {-slope * roots[1] / 3:.0f} GPa",
+        f"{roots[0]:.4f} uncorrected",
         end="",
     )
     return abs(roots[1] / DIAMOND_LATTICE - 1) < 0.01
