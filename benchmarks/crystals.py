@@ -68,7 +68,7 @@ def samples() -> None:
     for repeats in (1, 2):
         sampler = make_sampler(atoms := rattled(repeats))
         energy, forces = (seconds_per_sample(sampler, own) for own in (False, True))
-        unit = yardstick.seconds_per_sample(atoms, basis=sampler.model.system.mol.basis)
+        unit = yardstick.seconds_per_sample(atoms, basis=sampler.model.system.mol.basis, steps=1)
         print(
             f"{len(atoms)}: {energy * 1e6:.0f} µs, with forces {forces * 1e6:.0f}; PyQMC {unit * 1e6:.0f}; "
             f"{forces / unit:.3f}",

@@ -39,7 +39,9 @@ def orbitals(atoms: Atoms, basis: Any = None) -> tuple[Any, Any]:
     return api.get_supercell(cell, np.eye(3)), field
 
 
-def seconds_per_sample(atoms: Atoms, back_ends: tuple[str, ...] = BACK_ENDS, basis: Any = None) -> float:
+def seconds_per_sample(
+    atoms: Atoms, back_ends: tuple[str, ...] = BACK_ENDS, basis: Any = None, steps: int = _STEPS
+) -> float:
     """With the faster of PyQMC's ways to evaluate orbitals."""
     system, field = orbitals(atoms, basis)
     walkers = next(count for most, count in _WALKERS.items() if len(atoms) <= most)
@@ -52,6 +54,6 @@ def seconds_per_sample(atoms: Atoms, back_ends: tuple[str, ...] = BACK_ENDS, bas
             accumulators = {"energy": EnergyAccumulator(system)}
             vmc_worker(*run, 1, accumulators)
             started = time.process_time()
-            vmc_worker(*run, _STEPS, accumulators)
+            vmc_worker(*run, steps, accumulators)
             times.append(time.process_time() - started)
-    return min(times) / (_STEPS * walkers)
+    return min(times) / (steps * walkers)

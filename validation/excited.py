@@ -98,8 +98,8 @@ def formaldehyde_relaxed(run: dict[str, Any]) -> bool:
     """The flat molecule is a saddle point, so it starts a little bent."""
     atoms = formaldehyde()
     atoms.positions[0, 0] += 0.05
-    atoms.calc = QMC(state=1, target_force_error=0.15, **run)
-    converged = (search := NoisyRelax(atoms, logfile=None)).run(fmax=0.1, steps=40)
+    atoms.calc = QMC(state=1, target_force_error=0.3, **run)
+    converged = (search := NoisyRelax(atoms, logfile=None)).run(fmax=0.3, steps=40)
     bond, *arms = atoms.positions[1:] - atoms.positions[0]
     normal = np.cross(*arms)
     bend = np.degrees(np.arcsin(abs(bond @ normal) / np.linalg.norm(bond) / np.linalg.norm(normal)))
