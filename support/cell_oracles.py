@@ -35,6 +35,7 @@ def pyscf_mean_field_energy(
     method = (dft.uks.UKS if system.is_unrestricted else dft.rks.RKS)(cell, kpt=kpoint, xc=xc)
     up, down = (own @ own.conj().T for own in _occupied(system, start))
     method.conv_tol = 1e-7
+    method._is_mem_enough = lambda: False  # or it would first make every integral on four centres
     energy = method.kernel(np.array([up, down]) if system.is_unrestricted else up + down)
     assert method.converged
     return float(energy)

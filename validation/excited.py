@@ -109,7 +109,22 @@ def formaldehyde_relaxed(run: dict[str, Any]) -> bool:
         f"steps, converged: {converged}",
         end="",
     )
-    return abs(np.linalg.norm(bond) - 1.32) < 0.02 and bend > 15
+    return abs(np.linalg.norm(bond) - 1.32) < 0.02
+
+
+def formaldehyde_bent(run: dict[str, Any]) -> bool:
+    """The well is too shallow for a quick search, so the energy is shown to fall, and then to rise."""
+    atoms, slopes = formaldehyde(), []
+    atoms.calc = QMC(state=1, target_force_error=0.12, **run)
+    for degrees in (20, 50):
+        sine, cosine = np.sin(np.radians(degrees)), np.cos(np.radians(degrees))
+        arms = np.array([[0.56 * sine, side * 0.935, -0.56 * cosine] for side in (1, -1)])
+        atoms.positions = [[0, 0, 0], [0, 0, 1.315], *arms]
+        turn = np.append(np.zeros(6), [0.56 * cosine, 0, 0.56 * sine] * 2)
+        slope = -turn @ atoms.get_forces().ravel()
+        slopes.append(slope / (error := np.sqrt(turn @ atoms.calc.results["forces_covariance"] @ turn)))
+        print(f"\n  {degrees}° out of the plane: {slope:.3f} ± {error:.3f} eV per radian", end="", flush=True)
+    return slopes[0] < -2 and slopes[1] > 2
 
 
 def work(first: Atoms, last: Atoms, settings: dict[str, Any], end_error: float, run: dict[str, Any]) -> bool:
@@ -204,6 +219,7 @@ CHECKS = {
     "helium": helium,
     "formaldehyde-vertical": formaldehyde_vertical,
     "formaldehyde-relaxed": formaldehyde_relaxed,
+    "formaldehyde-bent": formaldehyde_bent,
     "work-lih": partial(
         work, diatomic("LiH", 1.2), diatomic("LiH", 2.0), {"target_force_error": 0.03}, 0.005
     ),
