@@ -21,9 +21,9 @@ from qmcforce.runtime.parallel import Team
 from qmcforce.wavefunctions.trial import Trial
 
 _BLOCKS = 16
-# A state's squared impurity is about its excess energy over the gap. This share of it, over the number of
-# electrons, lies along any one transition, by the scatter over seeds of H2, LiH and water.
-_IMPURITY_SHARE, _LEAST_GAP = 0.25, 0.03
+# A state's squared impurity is about its excess energy over the gap. So much of it lies along any one
+# transition, by the scatter over seeds of LiH and water.
+_IMPURITY_SHARE, _LEAST_GAP = 0.04, 0.06
 
 
 class Transitions(NamedTuple):
@@ -34,7 +34,7 @@ class Transitions(NamedTuple):
     samples: float  # of each state
 
     def with_parameter_noise(
-        self, excesses: Sequence[float], gaps: Sequence[float], above: float, electrons: int
+        self, excesses: Sequence[float], gaps: Sequence[float], above: float
     ) -> Transitions:
         """`excesses` are what noise adds to each state's energy, and `above` is the gap to the next state up.
 
@@ -44,7 +44,7 @@ class Transitions(NamedTuple):
         below = np.maximum(gaps, _LEAST_GAP)[:, None]
         nearest = np.minimum(below, [np.inf, *[max(above, _LEAST_GAP)] * 3])
         impurities = np.array(lower)[:, None] / below + top / nearest
-        ratios = _IMPURITY_SHARE / electrons * impurities * self.samples
+        ratios = _IMPURITY_SHARE * impurities * self.samples
         return self._replace(errors=self.errors * np.sqrt(1 + ratios))
 
 

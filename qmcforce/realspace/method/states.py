@@ -49,7 +49,7 @@ _COLLAPSED = 0.3
 # Of each state, for the overlaps and the dipoles: this share of the last state's, within these limits.
 _SHARE_FOR_TRANSITIONS, _TRANSITION_SAMPLES = 0.25, (2048, 65536)
 _FEWEST_FROM_SCRATCH = 8192
-_FORCE_NOISE_SHARE = 1.0  # see `ParameterNoise`. It is from the scatter over seeds of H2, LiH and water.
+_FORCE_NOISE_SHARE = 1.0  # see `ParameterNoise`. It is from the scatter over seeds of LiH and water.
 # In eV for each atom, and for each eV/Å that is asked of the forces. It is about what the last state gets.
 _LOWER_ENERGY_ERROR = 0.1
 _SWEEPS = 3
@@ -101,12 +101,14 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
     )
     found |= doubts.doubts_of_identity(settings.state, _certain_overlap(transitions), continuity)
     doubts.warn_of(found)
+    excesses = np.array([own.state.optimisation.excess_energy for own in outcomes])
     transitions = transitions.with_parameter_noise(
-        [own.state.optimisation.excess_energy for own in outcomes],
+        excesses.tolist(),
         top.state.gaps,
         np.append(np.diff(singles.energies), np.inf)[settings.state - 1],
-        system.n_electrons,
     )
+    # What noise adds to an energy scatters too, and less so the more parameters share it.
+    errors = np.hypot(errors, excesses * np.sqrt(2 / system.n_electrons))
     results = (
         top.results | _results(energies, errors, transitions) | {"state_approximation": ", ".join(found)}
     )
