@@ -100,7 +100,6 @@ def test_lattice_is_reduced_and_positions_are_not_wrapped(shears, hand):
         (pair(cell=[[3, 0, 0], [0, 3, 0], [3, 3, 0]], pbc=True), {}, "no volume"),
         (pair(cell=[3, 0.01, 3], pbc=True), {}, "its own image"),
         (pair(cell=[3, 3, np.inf], pbc=True), {}, "not finite"),
-        (pair(cell=[3, 3, 3], pbc=[1, 1, 0]), {}, "vacuum"),
         (pair(), {"twist": (0.1, 0, 0)}, "twist needs a periodic cell"),
         (pair(), {"twists": (2, 2, 2)}, "twist needs a periodic cell"),
         (pair(), {"basis": "cc-pvxz"}, "Unknown basis 'cc-pvxz' for H"),

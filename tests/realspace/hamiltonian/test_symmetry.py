@@ -119,6 +119,8 @@ def test_other_vectors_for_the_same_lattice(seed, shears, order):
 def test_a_molecule_in_a_growing_box_approaches_the_isolated_one():
     """What remains is the energy of the momentary dipole among its images, which falls as 1/volume."""
     alone = Probe.named("bare")
+    # A cell's own default basis is another.
+    alone = alone.changed(settings=alone.settings | {"basis": alone.system().basis})
     energies, slopes = _molecular(_observed(alone))
     gaps = []
     for edge in (20.0, 40.0, 80.0):
