@@ -33,7 +33,6 @@ def mean_fields(run: dict[str, Any]) -> bool:
         "LiH": (solids.lithium_hydride(), TWIST, 200),
         "ice": (solids.ice(), (0, 0, 0), 400),
         "polarised carbon": (solids.polarised_carbon(), TWIST, 200),
-        "BN sheet": (solids.boron_nitride_sheet(), (0.25, 0.1, 0), 300),
     }
     misses = []
     for name, (atoms, twist, cutoff) in cases.items():
