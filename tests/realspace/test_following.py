@@ -25,6 +25,8 @@ TWIST = (0.25, 0.1, -0.3)
     [
         (hydrogen(4, 1.6, seed=1), {}, "jastrow"),
         (hydrogen(4, 1.6, seed=1), {"twists": (2, 1, 1), "compute_forces": False}, "jastrow"),
+        (hydrogen(4, 1.6, seed=1), {"mean_field": "pbe"}, "jastrow"),
+        (hydrogen(4, 1.6, seed=1), {"ecp": "ccecp"}, "jastrow"),
         (hydrogen(3, 1.6, seed=1), {}, "all"),
         (molecule("H2"), {}, "all"),
         *(
@@ -32,8 +34,7 @@ TWIST = (0.25, 0.1, -0.3)
             for own in (
                 {"method": "lrdmc"},
                 {"ansatz": "agp"},
-                {"mean_field": "pbe"},
-                {"ecp": "ccecp"},
+                {"mean_field": "hf"},
                 {"jastrow": False},
                 {"orbital_response": False},
                 {"optimize_basis": True},
