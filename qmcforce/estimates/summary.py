@@ -87,9 +87,8 @@ def _method(settings: Settings, diagnostics: Mapping[str, Any]) -> str:
         parts = [form.format(diagnostics[name]) for name, form in details.items() if name in diagnostics]
         return ", ".join([settings.method.upper(), *parts])
     jastrow = "with" if settings.jastrow else "without"
-    wavefunction = f"ansatz {settings.ansatz} {jastrow} Jastrow factor" + (
-        " and backflow" if settings.backflow else ""
-    )
+    form = f"state {settings.state}" if settings.state else f"ansatz {settings.ansatz}"
+    wavefunction = f"{form} {jastrow} Jastrow factor" + (" and backflow" if settings.backflow else "")
     optimised = settings.optimize or diagnostics.get("optimize", "automatic")
     return f"{settings.method.upper()}, {wavefunction}, optimize {optimised}"
 
