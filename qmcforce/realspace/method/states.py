@@ -107,8 +107,9 @@ def evaluate_states(system: System, last: Snapshot | None, run: Run) -> Outcome:
         top.state.gaps,
         np.append(np.diff(singles.energies), np.inf)[settings.state - 1],
     )
-    # What noise adds to an energy scatters too, and less so the more parameters share it.
-    errors = np.hypot(errors, excesses * np.sqrt(2 / system.n_electrons))
+    if settings.method == "vmc":
+        # What noise adds to an energy scatters too, and less so the more parameters share it.
+        errors = np.hypot(errors, excesses * np.sqrt(2 / system.n_electrons))
     results = (
         top.results | _results(energies, errors, transitions) | {"state_approximation": ", ".join(found)}
     )
