@@ -109,7 +109,7 @@ def formaldehyde_relaxed(run: dict[str, Any]) -> bool:
         f"steps, converged: {converged}",
         end="",
     )
-    return abs(np.linalg.norm(bond) - 1.32) < 0.02
+    return abs(np.linalg.norm(bond) - 1.32) < 0.02 and bend > 15
 
 
 def formaldehyde_bent(run: dict[str, Any]) -> bool:
