@@ -5,6 +5,11 @@ from ase import Atoms
 from ase.build import bulk, graphene
 
 
+def rattled(atoms: Atoms) -> Atoms:
+    atoms.rattle(0.04, seed=1)
+    return atoms
+
+
 def diamond(repeats: int = 0, a: float = 3.567) -> Atoms:
     """The primitive cell, or so many cubic ones along each side."""
     return bulk("C", "diamond", a=a, cubic=bool(repeats)).repeat(repeats or 1)

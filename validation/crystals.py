@@ -13,6 +13,7 @@ from support import solids
 from support.cell_oracles import hartree_fock_energy, hartree_fock_slope, pyscf_mean_field_energy
 from support.cell_slopes import slope_from_forces, solved
 from support.single_point import evaluate
+from support.solids import rattled
 from support.spline_misses import spline_misses
 from validation.common import agree, on_lines, run_checks
 
@@ -20,11 +21,6 @@ TWIST = (0.25, 0.1, -0.3)
 BARE = {"jastrow": False, "optimize": "none"}
 # Experiment less the zero-point motion (Schimka et al., JCP 134, 024116, 2011), and the Raman line.
 DIAMOND_LATTICE, DIAMOND_PHONON = 3.555, 1332.0
-
-
-def rattled(atoms: Atoms) -> Atoms:
-    atoms.rattle(0.04, seed=1)
-    return atoms
 
 
 def mean_fields(run: dict[str, Any]) -> bool:

@@ -49,9 +49,8 @@ def check_combination(settings: Any) -> None:
     )
     if settings.dense_twists and not is_corrected:
         raise InputError("dense_twists has no use without twist_correction=True")
-    if settings.measure_gap and (
-        settings.optimize == "all" or settings.optimize_basis or settings.ansatz != "sd"
-    ):
+    changes_determinant = settings.optimize == "all" or settings.optimize_basis or settings.ansatz != "sd"
+    if settings.measure_gap and changes_determinant:
         raise InputError(
             "measure_gap adds an electron to the mean field's own determinant, so it needs ansatz='sd', "
             "and optimize='jastrow' or 'none'"
@@ -64,9 +63,7 @@ def check_combination(settings: Any) -> None:
         raise InputError(
             "target_gap_error belongs to measure_gap=True or a promotion, and has no use without"
         )
-    if settings.promotion and (
-        settings.optimize == "all" or settings.optimize_basis or settings.ansatz != "sd"
-    ):
+    if settings.promotion and changes_determinant:
         raise InputError(
             "promotion moves an electron in the mean field's own determinant, so it needs ansatz='sd', and "
             "optimize='jastrow' or 'none'"

@@ -22,13 +22,9 @@ from qmcforce.wavefunctions.lattice import make_lattice
 from support import solids
 from support.cell_oracles import pyscf_mean_field_energy
 from support.cell_slopes import moved, solved
+from support.solids import rattled
 
 TWIST = (0.25, 0.1, -0.3)
-
-
-def rattled(atoms):
-    atoms.rattle(0.04, seed=1)
-    return atoms
 
 
 def hydride_sheet():

@@ -208,10 +208,8 @@ class GeometryRun:
             self._warn(settled, OptimisationRecord(), sampled, "")
             return sampled.estimate.energy
 
-        given, results = (
-            (self._system, self._settings, sampler.parameters, sampler.ensembles),
-            dict[str, float](),
-        )
+        given = self._system, self._settings, sampler.parameters, sampler.ensembles
+        results: dict[str, float] = {}
         if self._settings.measure_gap:
             rng = np.random.default_rng(*self._run.seeds.spawn(1))
             results |= measure_gap(*given, rng, partial(energy, sampler.model))
